@@ -1,0 +1,1 @@
+"""The service: config, pipeline, messages, publisher, control, journal and client."""

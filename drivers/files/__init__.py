@@ -1,0 +1,1 @@
+"""Reads the scan files that instruments and people save."""

@@ -1,0 +1,34 @@
+"""Spectrometer scans in, spectral lines out.
+
+The names below are the public Python interface; submodules are private. Each loads on first use, so a subscriber
+pays for neither Numba nor SciPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from linestream.drivers.scan import Scan as Scan
+    from linestream.solver.calibration import Calibration as Calibration
+    from linestream.solver.calibration import CalibrationError as CalibrationError
+    from linestream.solver.calibration import load_calibration as load_calibration
+    from linestream.solver.calibration import parse_calibration as parse_calibration
+    from linestream.solver.result import Line as Line
+    from linestream.solver.result import Result as Result
+
+_HOMES = {
+    "Calibration": "solver.calibration",
+    "CalibrationError": "solver.calibration",
+    "Line": "solver.result",
+    "Result": "solver.result",
+    "Scan": "drivers.scan",
+    "load_calibration": "solver.calibration",
+    "parse_calibration": "solver.calibration",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'linestream' has no attribute {name!r}")
+    return getattr(import_module(f"linestream.{_HOMES[name]}"), name)

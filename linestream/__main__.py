@@ -1,0 +1,3 @@
+from linestream.cli import main
+
+main()

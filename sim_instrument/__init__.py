@@ -1,0 +1,1 @@
+"""Simulated optics and wire-level instruments, sharing no code with the solver or the drivers."""

@@ -1,0 +1,1 @@
+"""Measures an instrument from lamp scans."""
