@@ -1,0 +1,48 @@
+"""The seven analytic instrument functions (the paper's Eqs. 24-29 and Voigt), each of unit area and unit FWHM."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import voigt_profile
+
+from linestream.solver.axis import Array
+
+LN2 = float(np.log(2))
+FWHM_PER_SIGMA = float(np.sqrt(8 * LN2))
+SINC2_SCALE = 0.885892941  # FWHM of sinc²
+
+
+def unit_profile(shape: str, u: Array, lorentz_fraction: float = 0.5) -> Array:
+    """The response at offsets `u` from a line, in FWHM; any array shape."""
+    match shape:
+        case "rectangular":
+            profile = (np.abs(u) <= 0.5).astype(float)
+        case "triangular":
+            profile = np.maximum(1 - np.abs(u), 0)
+        case "sinc2":
+            profile = SINC2_SCALE * np.sinc(SINC2_SCALE * u) ** 2
+        case "gaussian":
+            profile = FWHM_PER_SIGMA / np.sqrt(2 * np.pi) * np.exp(-4 * LN2 * u**2)
+        case "lorentzian":
+            profile = 2 / np.pi / (1 + 4 * u**2)
+        case "exponential":
+            profile = LN2 * np.exp(-2 * LN2 * np.abs(u))
+        case "voigt":
+            profile = voigt_profile(u, _voigt_sigma(lorentz_fraction), lorentz_fraction / 2)
+        case _:
+            raise ValueError(f"{shape!r} is not an analytic shape")
+    return np.asarray(profile, dtype=float)
+
+
+@lru_cache(maxsize=64)
+def _voigt_sigma(lorentz_fraction: float) -> float:
+    """The Gaussian sigma that brings the total FWHM to exactly 1."""
+    if lorentz_fraction > 1 - 1e-9:
+        return 0.0
+
+    def above_half(sigma: float) -> float:
+        top, flank = voigt_profile(np.array([0, 0.5]), sigma, lorentz_fraction / 2)
+        return float(flank / top - 0.5)
+
+    return float(brentq(above_half, 1e-9, 0.5))
