@@ -4,6 +4,9 @@ import os
 
 import typer
 
+from linestream.cli.convert import convert
+from linestream.cli.solve import solve
+
 app = typer.Typer(
     help="Turn spectrometer scans into spectral lines, and stream them.",
     no_args_is_help=True,
@@ -11,6 +14,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(solve)
+app.command()(convert)
 
 
 def main() -> None:

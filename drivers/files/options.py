@@ -1,0 +1,42 @@
+"""What a user can tell the reader, and how the reader refuses."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+
+class ScanFileError(ValueError):
+    """A file cannot be read, or could be read in more than one way. The message names the file and the cause."""
+
+
+class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Overrides for what the reader would work out from the file. A column is a name, or a number from 1.
+
+    Attributes:
+        axis: the column that holds the axis; "none" numbers the samples from 0.
+        columns: the columns that hold scans.
+        layout: whether each scan is a column or a row.
+        scale: "db" turns decibels into linear power; "linear" takes the values as they stand.
+        delimiter: one character, "tab", or "space" for any run of blanks.
+        decimal: the decimal mark.
+        encoding: of a text file without a byte-order mark.
+        skip: lines to pass over at the top of a text file.
+    """
+
+    axis: int | str | None = None
+    columns: tuple[int | str, ...] = ()
+    layout: Literal["columns", "rows"] | None = None
+    scale: Literal["linear", "db"] | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    skip: Annotated[int, msgspec.Meta(ge=0)] = 0
+
+
+def options_from_flags(flags: dict[str, object]) -> ReadOptions:
+    """Validate command-line values, keyed by option name. Raises ScanFileError."""
+    try:
+        return msgspec.convert(flags, ReadOptions)
+    except msgspec.ValidationError as error:
+        cause, _, key = str(error).partition(" - at `$.")
+        raise ScanFileError(f"--{key.strip('`')}: {cause.replace('enum ', '')}" if key else cause) from None

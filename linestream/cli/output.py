@@ -1,0 +1,123 @@
+"""Prints result maps, which are `Result.as_dict()` plus labels such as the file or the sequence number."""
+
+import csv
+import json
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+LINE_KEYS = (
+    "position",
+    "position_sigma",
+    "intensity",
+    "intensity_sigma",
+    "height",
+    "snr",
+    "background",
+    "extra_width",
+)
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print the results.")]
+
+
+class ResultPrinter:
+    """Writes each result to standard output as it comes.
+
+    `labels` are the keys that tell results apart: they lead each CSV row and head each table. JSON has every key.
+    """
+
+    def __init__(self, form: Format, labels: Sequence[str] = ()) -> None:
+        self._form = form
+        self._labels = labels
+        if form is Format.csv:
+            write_csv_row([*labels, *LINE_KEYS, "flags", "reduced_chi2", "scan_flags"])
+
+    def print(self, result: Mapping[str, Any]) -> None:
+        labels = {key: result.get(key, "") for key in self._labels}
+        if self._form is Format.jsonl:
+            print(json.dumps(result))
+        elif self._form is Format.csv:
+            _print_csv(result, labels)
+        else:
+            _print_table(result, labels)
+        sys.stdout.flush()
+
+
+def write_csv_row(cells: Sequence[object]) -> None:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    csv.writer(sys.stdout, lineterminator="\n").writerow(
+        _inert(cell) if isinstance(cell, str) else cell for cell in cells
+    )
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
+
+
+def with_sigma(value: float, sigma: float) -> tuple[str, str]:
+    """A value and its sigma, both rounded at the sigma's second digit."""
+    if not (0 < sigma < math.inf and math.isfinite(value)):
+        return f"{value:.6g}", f"{sigma:.2g}"
+    last = math.floor(math.log10(sigma)) - 1
+    first = math.floor(math.log10(max(abs(value), sigma)))
+    if -5 < first < 9:
+        decimals = min(max(-last, 0), 15)
+        return f"{value:.{decimals}f}", f"{sigma:.{decimals}f}"
+    return f"{value:.{min(first - last, 15)}e}", f"{sigma:.1e}"
+
+
+def _inert(text: str) -> str:
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _print_csv(result: Mapping[str, Any], labels: Mapping[str, Any]) -> None:
+    # A scan without lines still gets a row, so that it cannot be mistaken for a scan that was lost.
+    for line in result["lines"] or [{}]:
+        numbers = [line.get(key, "") for key in LINE_KEYS]
+        flags = " ".join(line.get("flags", ()))
+        write_csv_row([*labels.values(), *numbers, flags, result["reduced_chi2"], " ".join(result["flags"])])
+
+
+def _print_table(result: Mapping[str, Any], labels: Mapping[str, Any]) -> None:
+    lines = result["lines"]
+    summary = [f"{len(lines)} line{'s' * (len(lines) != 1)}", f"reduced chi2 {result['reduced_chi2']:.2f}"]
+    summary += [f"{1e3 * result['solve_seconds']:.2f} ms", *result["flags"]]
+    title = ", ".join(_label(key, value) for key, value in labels.items())
+    print(printable(f"{title}: " * bool(title) + ", ".join(summary)))
+    if lines:
+        unit = f" ({printable(result['unit'])})" if result.get("unit") else ""
+        rows = [(f"position{unit}", "sigma", "intensity", "sigma", "snr", "flags"), *map(_cells, lines)]
+        # Laid out by hand: Rich takes a millisecond a row, which a live stream outruns.
+        widths = [max(len(row[column]) for row in rows) for column in range(5)]
+        for *numbers, flags in rows:
+            print("  ".join(["", *map(str.rjust, numbers, widths), flags]).rstrip())
+    print()
+
+
+def _label(key: str, value: Any) -> str:
+    if key == "time" and isinstance(value, float):
+        return datetime.fromtimestamp(value, UTC).isoformat(" ", "milliseconds")
+    return value if isinstance(value, str) else f"{key} {value}"
+
+
+def _cells(line: Mapping[str, Any]) -> tuple[str, ...]:
+    return (
+        *with_sigma(line["position"], line["position_sigma"]),
+        *with_sigma(line["intensity"], line["intensity_sigma"]),
+        f"{line.get('snr', 0):.1f}",
+        printable(" ".join(line["flags"])),
+    )
