@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from linestream.solver.calibration import parse_calibration as parse_calibration
     from linestream.solver.result import Line as Line
     from linestream.solver.result import Result as Result
+    from linestream.solver.solver import Solver as Solver
 
 _HOMES = {
     "Calibration": "solver.calibration",
@@ -22,6 +23,7 @@ _HOMES = {
     "Line": "solver.result",
     "Result": "solver.result",
     "Scan": "drivers.scan",
+    "Solver": "solver.solver",
     "load_calibration": "solver.calibration",
     "parse_calibration": "solver.calibration",
 }

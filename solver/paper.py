@@ -1,0 +1,112 @@
+"""The integral approximation algorithm as Sizikov and Sidorov publish it. Equation numbers are theirs."""
+
+import math
+
+import numpy as np
+from scipy.interpolate import make_smoothing_spline
+from scipy.optimize import brentq
+
+from linestream.solver.axis import Array
+from linestream.solver.calibration import Calibration, CalibrationError
+from linestream.solver.optics import make_optics
+from linestream.solver.refine.kernel import Optics, kernel_columns
+from linestream.solver.result import Line, Result
+from linestream.solver.sampling import LEAST_SAMPLES, Sampling
+
+MOST_NODES = 8200  # the matrices are dense
+
+
+class PaperMethod:
+    def __init__(self, calibration: Calibration, sampling: Sampling) -> None:
+        self._calibration, self._sampling = calibration, sampling
+        x, fwhm, response = sampling.x, sampling.fwhm, calibration.response
+        count = (x.size - 1) * calibration.paper.density + 1
+        if count > MOST_NODES:
+            raise CalibrationError(
+                f'method = "paper" takes {MOST_NODES} nodes, but {x.size} samples give {count}; lower paper.density'
+            )
+        # Step 1: the lines become a function z on a fine grid, and the sum over them an integral (Eq. 2).
+        self._nodes = np.linspace(x[0], x[-1], count)
+        self._optics = make_optics(response, x, fwhm, sampling.origin, sampling.unit)
+        dense = make_optics(response, self._nodes, np.interp(self._nodes, x, fwhm), sampling.origin, sampling.unit)
+        # The singular values give Eq. 6 for any α at once, which the search for α needs.
+        self._left, self._singular, self._right = np.linalg.svd(self._kernel(dense, self._nodes))
+
+    def _kernel(self, optics: Optics, positions: Array) -> Array:
+        """(samples, positions), with quadrature coefficients of one."""
+        low, high, origin, values = kernel_columns(optics, positions, float(optics.fade[-1]))
+        kernel = np.zeros((optics.x.size, positions.size))
+        for j in range(positions.size):
+            kernel[low[j] : high[j], j] = values[origin[j] + low[j] : origin[j] + high[j]]
+        return kernel * self._calibration.response.gain / self._sampling.unit
+
+    def __call__(self, values: Array, saturation: float | None) -> Result:
+        """`values` are (samples,) in the order of the sampling's `x`. The paper knows nothing of saturation."""
+        present, x = np.isfinite(values), self._sampling.x
+        present[1:] &= np.diff(x) > 1e-9
+        if present.sum() < LEAST_SAMPLES:
+            return Result(flags=("no_data",))
+        polarity = -1.0 if self._calibration.solver.absorption else 1.0
+        u = polarity * values[present] + (values[present].max() if polarity < 0 else 0.0)
+
+        # Step 2: a smoothing spline gives δ and denser samples; then Tikhonov's solution (Eqs. 6-8).
+        spline = make_smoothing_spline(x[present], u)
+        delta = max(float(np.linalg.norm(u - spline(x[present]))), 1e-12 * float(np.abs(u).max()), 1e-150)
+        denser = spline(self._nodes)
+        projected = self._left.T @ denser
+        alpha = self._calibration.paper.alpha or self._discrepancy_alpha(projected, delta)
+        z = self._right.T @ (self._singular / (self._singular**2 + alpha) * projected)
+
+        # Step 3: the L highest maxima.
+        maxima = 1 + np.flatnonzero((z[1:-1] > z[:-2]) & (z[1:-1] >= z[2:]))
+        most = min(self._calibration.paper.maxima, u.size - 2)
+        maxima = np.sort(maxima[np.argsort(z[maxima])[::-1][:most]])
+
+        # Step 4: least squares for their intensities and the background F (Eq. 21), and the threshold (Eqs. 22-23).
+        design = np.column_stack([self._kernel(self._optics, self._nodes[maxima]), np.ones(x.size)])
+        norms = np.linalg.norm(design[present], axis=0).clip(1e-300)
+        inverse = np.linalg.pinv(design[present] / norms) / norms[:, None]
+        solution = inverse @ u
+        misfit = float(np.linalg.norm(u - design[present] @ solution)) / math.sqrt(u.size - solution.size)
+        noise = self._calibration.detector.noise or delta / math.sqrt(u.size)
+        threshold = delta * math.sqrt(-2 * math.log(self._calibration.solver.false_alarm))
+
+        sigmas = self._position_sigmas(z, maxima, alpha, delta / max(float(np.linalg.norm(u)), 1e-300))
+        level = polarity * float(solution[-1]) + (float(values[present].max()) if polarity < 0 else 0.0)
+        lines = tuple(
+            Line(
+                position=self._sampling.origin + self._sampling.unit * float(self._nodes[node]),
+                position_sigma=self._sampling.unit * float(sigmas[j]),
+                intensity=float(solution[j]),
+                intensity_sigma=misfit * float(np.linalg.norm(inverse[j])),
+                height=(height := float(solution[j] * design[:, j].max())),
+                snr=height / noise,
+                background=level,
+            )
+            for j, node in enumerate(maxima)
+            if solution[j] * design[:, j].max() >= threshold
+        )
+        fit = np.empty(x.size)
+        fit[self._sampling.order] = level + polarity * (design[:, :-1] @ solution[:-1])
+        arrays = self._sampling.axis, fit, np.full(x.size, level)
+        return Result(lines, (misfit / noise) ** 2, (), 0.0, level, noise, *arrays)
+
+    def _discrepancy_alpha(self, projected: Array, delta: float) -> float:
+        """The α at which ‖Az − u‖ = δ (Eq. 7)."""
+        squares = self._singular**2
+
+        def surplus(log_alpha: float) -> float:
+            alpha = squares[0] * math.exp(log_alpha)
+            return float(np.linalg.norm(alpha / (squares + alpha) * projected)) - delta
+
+        low, high = -25.0, 5.0
+        root = low if surplus(low) >= 0 else high if surplus(high) <= 0 else brentq(surplus, low, high, xtol=1e-3)
+        return float(squares[0] * math.exp(root))
+
+    def _position_sigmas(self, z: Array, maxima: Array, alpha: float, relative_delta: float) -> Array:
+        """Eq. 14, from the error of the solution (Eq. 9) and its curvature at each maximum (Eq. 15)."""
+        step, p = self._nodes[1] - self._nodes[0], self._calibration.paper.p
+        eta = relative_delta + self._calibration.response.tolerance
+        epsilon = (self._singular[0] / (2 * math.sqrt(alpha)) * eta + p * alpha / (p * alpha + 1)) * np.linalg.norm(z)
+        curvature = np.abs(z[maxima - 1] - 2 * z[maxima] + z[maxima + 1]) / step**2
+        return np.asarray(np.sqrt(2 * epsilon / curvature + (step / 2) ** 2))

@@ -1,0 +1,52 @@
+"""Solves scans whose axis may change, by selecting or building the solver that suits each."""
+
+import dataclasses
+import time
+from collections import deque
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from linestream.solver.axis import Array
+from linestream.solver.calibration import Calibration, Response
+from linestream.solver.factor_cache import MOST_IN_MEMORY, FactorCache
+from linestream.solver.result import Result
+from linestream.solver.solver import Solver
+
+
+class SolverPool:
+    """For one thread. Sweeps whose axes differ a little share a factor, and each is fitted on its own axis."""
+
+    def __init__(self, calibration: Calibration, cache_directory: str | PathLike[str] | None = None) -> None:
+        self._calibration = calibration
+        self._cache = FactorCache(None if cache_directory is None else Path(cache_directory))
+        self._built: deque[tuple[Array, Solver]] = deque(maxlen=MOST_IN_MEMORY)
+        self._borrowing: deque[tuple[Array, Solver]] = deque(maxlen=1)
+
+    @property
+    def factorisations(self) -> int:
+        return self._cache.factorisations
+
+    def solve(self, axis: ArrayLike, values: ArrayLike, saturation: float | None = None) -> Result:
+        """As `Solver.solve`. Raises CalibrationError if the axis does not suit the calibration."""
+        began, positions = time.perf_counter(), np.array(axis, dtype=float)
+        for known, solver in (*self._borrowing, *self._built):
+            if np.array_equal(known, positions):
+                return solver.solve(values, saturation)
+        for _, solver in self._built:
+            if twin := solver._for_like_axis(positions):
+                self._borrowing.append((positions, twin))
+                result = twin.solve(values, saturation)
+                return dataclasses.replace(result, solve_seconds=time.perf_counter() - began)
+        solver = Solver.__new__(Solver)
+        solver._build(self._calibration, positions, self._cache)
+        self._built.appendleft((positions, solver))
+        return solver.solve(values, saturation)
+
+
+def warm_up() -> None:
+    """Compile the solver, or load it from Numba's cache, so that the first scan does not wait for that."""
+    axis = np.arange(64.0)
+    Solver(Calibration(Response("gaussian", 4.0)), axis).solve(np.cos(axis))

@@ -1,0 +1,239 @@
+"""Weighted least squares for a given number of lines and a background, off the grid.
+
+The same fit serves the whole scan and the small windows in which the number of lines is tested.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled
+from linestream.solver.refine.kernel import (
+    AREA,
+    FIELDS,
+    POSITION,
+    WIDTH,
+    WINGS,
+    Optics,
+    fwhm_at,
+    reach,
+    respond,
+    respond_broad,
+    span,
+)
+from linestream.solver.refine.skyline import (
+    Columns,
+    Skyline,
+    add_columns,
+    add_scaled,
+    backward,
+    cholesky,
+    dot,
+    forward,
+    normal_matrix,
+)
+
+JACOBIAN_REACH = 16.0  # FWHM; farther tails enter the model but not its derivatives, which keeps the cost linear
+OUTSIDE = 2.0  # FWHM; how far past the ends of the scan a line may stand
+WIDEST = 40.0  # FWHM; limit on a broad line
+CONVERGED = 0.02  # χ²; leaves the parameters about a tenth of a sigma from the optimum
+
+
+class Problem(NamedTuple):
+    start: int  # the scan's sample at which the arrays here begin
+    target: Floats
+    weight: Floats  # inverse variances; 0 for a missing sample
+    clipped: Mask  # where the target is only a lower bound
+    basis: Columns  # of the background
+    penalty: Floats  # on the background's coefficients, as in `normal_matrix`
+    negligible: float  # level under which a line's tail is cut
+    work: Floats  # (1,) the work that this scan may still use, in samples evaluated
+
+
+class Fit(NamedTuple):
+    lines: Floats
+    background: Floats  # coefficients of the basis
+    weight: Floats  # the problem's, less the spikes
+    residual: Floats
+    chi2: float  # includes the background's penalty
+    jacobian: Columns  # the background's columns, then two for each line or four for a broad one
+    layout: Skyline
+    factor: Floats
+
+
+@compiled
+def parameters_of(line: Floats) -> int:
+    return 4 if line[WIDTH] else 2
+
+
+@compiled
+def _extents(optics: Optics, problem: Problem, lines: Floats) -> Indices:
+    """For each line, the samples of the window that its model covers, and those that its derivatives cover."""
+    extents = np.empty((lines.shape[0], 4), np.int64)
+    for j in range(lines.shape[0]):
+        position, width = lines[j, POSITION], lines[j, WIDTH] or fwhm_at(optics, lines[j, POSITION])
+        contrast = max(abs(lines[j, AREA]) / width / problem.negligible, 1e3)
+        far = min(0.5 * math.sqrt(contrast), 512.0) if lines[j, WIDTH] else reach(optics, contrast)
+        for k in range(2):
+            if k == 0 or far > JACOBIAN_REACH:
+                half = width * (JACOBIAN_REACH if k else far)
+                low, high = span(optics, position - half, position + half)
+            extents[j, 2 * k] = min(max(low - problem.start, 0), problem.target.size)
+            extents[j, 2 * k + 1] = min(max(high - problem.start, 0), problem.target.size)
+    return extents
+
+
+@compiled
+def subtract_lines(optics: Optics, problem: Problem, lines: Floats, residual: Floats) -> Columns:
+    """Take the lines off `residual`, and return the Jacobian."""
+    extents, basis = _extents(optics, problem, lines), problem.basis
+    count, size, longest = basis.low.size, basis.values.size, 0
+    for j in range(lines.shape[0]):
+        count += parameters_of(lines[j])
+        size += parameters_of(lines[j]) * (extents[j, 3] - extents[j, 2])
+        longest = max(longest, extents[j, 1] - extents[j, 0])
+    low, high, origin = np.empty((3, count), np.int64)
+    values, scratch = np.empty(size), np.empty((4, longest))
+    count, size = basis.low.size, basis.values.size
+    for j in range(count):
+        low[j], high[j], origin[j] = basis.low[j], basis.high[j], basis.origin[j]
+    for i in range(size):
+        values[i] = basis.values[i]
+    value, slope = scratch[AREA], scratch[POSITION]
+    for j in range(lines.shape[0]):
+        begin, end, near, far = extents[j, 0], extents[j, 1], extents[j, 2], extents[j, 3]
+        if lines[j, WIDTH]:
+            respond_broad(optics, lines[j], problem.start + begin, problem.start + end, scratch)
+        else:
+            respond(optics, lines[j, POSITION], problem.start + begin, problem.start + end, value, slope)
+        add_scaled(residual, begin, -lines[j, AREA], value, 0, end - begin)
+        problem.work[0] -= end - begin + 20
+        for field in range(parameters_of(lines[j])):
+            low[count], high[count], origin[count] = near, far, size - near
+            scale = 1.0 if field == AREA else lines[j, AREA]
+            for i in range(far - near):
+                values[np.uint64(size + i)] = scale * scratch[field, np.uint64(near - begin + i)]
+            count, size = count + 1, size + far - near
+    return Columns(low, high, origin, values)
+
+
+@compiled
+def _evaluate(
+    optics: Optics, problem: Problem, weight: Floats, lines: Floats, background: Floats
+) -> tuple[Floats, float, Columns]:
+    residual, clipped, penalty = problem.target.copy(), problem.clipped, problem.penalty
+    add_columns(residual, problem.basis, background, -1.0)
+    jacobian = subtract_lines(optics, problem, lines, residual)
+    chi2 = 0.0
+    for i in range(residual.size):
+        counted = max(residual[i], 0.0) if clipped[i] else residual[i]
+        chi2 += weight[i] * counted * counted
+    for j in range(penalty.shape[0]):
+        for k in range(min(j + 1, penalty.shape[1])):
+            chi2 += (2 if k else 1) * penalty[j, k] * background[j] * background[j - k]
+    problem.work[0] -= residual.size
+    return residual, chi2, jacobian
+
+
+@compiled
+def active_weight(problem: Problem, weight: Floats, residual: Floats) -> Floats:
+    """A clipped sample counts only while the model lies below it."""
+    active, clipped = np.empty(weight.size), problem.clipped
+    for i in range(weight.size):
+        active[i] = 0.0 if clipped[i] and residual[i] < 0 else weight[i]
+    return active
+
+
+@compiled
+def descent(problem: Problem, jacobian: Columns, weight: Floats, residual: Floats, background: Floats) -> Floats:
+    """Half the negative gradient of χ²."""
+    (low, high, origin, values), penalty = jacobian, problem.penalty
+    weighted, gradient = np.empty(weight.size), np.empty(low.size)
+    for i in range(weight.size):
+        weighted[i] = weight[i] * residual[i]
+    for j in range(low.size):
+        gradient[j] = dot(weighted, low[j], values, origin[j] + low[j], high[j] - low[j])
+    for j in range(penalty.shape[0]):
+        for k in range(min(j + 1, penalty.shape[1])):
+            gradient[j] -= penalty[j, k] * background[j - k]
+            if k:
+                gradient[j - k] -= penalty[j, k] * background[j]
+    return gradient
+
+
+@compiled
+def _limits(optics: Optics, position: float, field: int) -> tuple[float, float]:
+    if field == POSITION and not optics.period:
+        return optics.x[0] - OUTSIDE / optics.inverse_fwhm[0], optics.x[-1] + OUTSIDE / optics.inverse_fwhm[-1]
+    if field == WIDTH:
+        fwhm = fwhm_at(optics, position)
+        return 1.05 * fwhm, min(WIDEST * fwhm, max(optics.period / 3, 1.1 * fwhm) if optics.period else math.inf)
+    return (0.0, 1.0) if field == WINGS else (-math.inf, math.inf)
+
+
+@compiled
+def _pin(optics: Optics, lines: Floats, column: int, layout: Skyline, matrix: Floats, gradient: Floats) -> None:
+    """Hold the parameters that press against a limit, and the positions of lines that have no slope."""
+    for j in range(lines.shape[0]):
+        for field in range(parameters_of(lines[j])):
+            least, most = _limits(optics, lines[j, POSITION], field)
+            pressing = lines[j, field] <= least if gradient[column] < 0 else lines[j, field] >= most
+            if pressing or (field == POSITION and optics.cells.size and not lines[j, WIDTH]):
+                diagonal = layout.origin[layout.rank[column]] + layout.rank[column]
+                matrix[diagonal] = 1e12 * (matrix[diagonal] + 1)
+                gradient[column] = 0.0
+            column += 1
+
+
+@compiled
+def advance(optics: Optics, lines: Floats, background: Floats, step: Floats) -> tuple[Floats, Floats]:
+    """Take a step, within the limits and the reach of the linearisation. A line whose area runs out is removed."""
+    moved, count, column = np.empty_like(lines), 0, background.size
+    for j in range(lines.shape[0]):
+        for field in range(FIELDS):
+            moved[count, field] = lines[j, field]
+        stride = 0.4 * (lines[j, WIDTH] or fwhm_at(optics, lines[j, POSITION]))
+        for field in range(parameters_of(lines[j])):
+            change = min(max(step[column], -stride), stride) if field in (POSITION, WIDTH) else step[column]
+            least, most = _limits(optics, lines[j, POSITION], field)
+            moved[count, field] = min(max(lines[j, field] + change, least), most)
+            column += 1
+        count += moved[count, AREA] > 0
+    raised = background.copy()
+    add_scaled(raised, 0, 1.0, step, 0, raised.size)
+    return moved[:count], raised
+
+
+@compiled
+def fit(
+    optics: Optics, problem: Problem, weight: Floats, lines: Floats, background: Floats, steps: int, goal: float
+) -> Fit:
+    """Levenberg–Marquardt, for at most `steps` steps. Gives up early once χ² is plainly not going to reach `goal`."""
+    residual, chi2, jacobian = _evaluate(optics, problem, weight, lines, background)
+    damping, taken, crawling = 0.0, 0, 0
+    while True:
+        active = active_weight(problem, weight, residual)
+        layout, matrix = normal_matrix(jacobian, active, problem.penalty)
+        gradient = descent(problem, jacobian, active, residual, background)
+        _pin(optics, lines, background.size, layout, matrix, gradient)
+        factor = cholesky(layout, matrix, 0.0)
+        problem.work[0] -= layout.size * (1 + jacobian.values.size / gradient.size / 32)
+        half_step = forward(layout, factor, gradient)
+        promised = dot(half_step, 0, half_step, 0, half_step.size)
+        hopeless = taken > 1 and chi2 - 4 * promised > goal
+        gain = 0.0
+        while promised > CONVERGED and taken < steps and crawling < 2 and not hopeless and not gain > 0:
+            damped = cholesky(layout, matrix, damping) if damping else factor
+            step = backward(layout, damped, forward(layout, damped, gradient))
+            new_lines, new_background = advance(optics, lines, background, step)
+            new_residual, new_chi2, new_jacobian = _evaluate(optics, problem, weight, new_lines, new_background)
+            gain, taken = chi2 - new_chi2, taken + 1
+            if gain > 0:
+                lines, background, residual, jacobian = new_lines, new_background, new_residual, new_jacobian
+                chi2, damping = new_chi2, damping / 8 if damping > 1e-7 else 0.0
+                crawling = crawling + 1 if gain < CONVERGED else 0
+            else:
+                damping, promised = max(8 * damping, 1e-4), dot(step, 0, gradient, 0, step.size)
+        if not gain > 0:
+            return Fit(lines, background, weight, residual, chi2, jacobian, layout, factor)

@@ -1,0 +1,165 @@
+"""The instrument function on a scan's samples.
+
+Compiled code sees a rising axis in units of the typical FWHM, and a list of lines as an array of rows with the
+columns named below.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linestream.solver.refine.compiled import Floats, compiled, entry
+from linestream.solver.refine.skyline import Columns
+
+# WIDTH is 0 for a line with the instrument's shape. A broad line is a pseudo-Voigt of that FWHM, WINGS its
+# Lorentzian share. MARK is the outcome of the test against a broad line.
+POSITION, AREA, WIDTH, WINGS, MARK = range(5)
+FIELDS = 5
+UNTESTED, TESTED, AMBIGUOUS = 0.0, 1.0, 2.0
+
+PIECES_PER_FWHM = 32
+GAUSSIAN_PEAK = math.sqrt(4 * math.log(2) / math.pi)
+
+
+class Optics(NamedTuple):
+    x: Floats  # (samples,) folded onto one order if the response is periodic
+    inverse_fwhm: Floats  # (samples,)
+    density: Floats  # (samples,) samples per FWHM
+    pieces: Floats  # (anchors, pieces, 4) cubics that cover equal offsets on both sides of a line
+    anchors: Floats  # (anchors,) line positions at which `pieces` hold
+    fade: Floats  # fade[k]: offset in FWHM beyond which the response stays under 10^(-k/2) of its peak
+    peak: float  # height of a line of unit area and unit FWHM
+    period: float  # free spectral range, or 0
+    airy: Floats  # (4, samples) sine and cosine of half the phase, coefficient of finesse, height
+    cells: Floats  # for a shape with no slope: the positions at which an edge crosses a sample; else empty
+
+
+@compiled
+def first_at(x: Floats, position: float) -> int:
+    """Index of the first element that is not below `position`."""
+    low, high = 0, x.size
+    while low < high:
+        middle = (low + high) >> 1
+        if x[middle] < position:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@compiled
+def wrapped(offset: float, period: float) -> float:
+    return offset - period * math.floor(offset / period + 0.5) if period else offset
+
+
+@compiled
+def sample_at(optics: Optics, position: float) -> int:
+    return min(first_at(optics.x, position % optics.period if optics.period else position), optics.x.size - 1)
+
+
+@compiled
+def fwhm_at(optics: Optics, position: float) -> float:
+    return float(1 / optics.inverse_fwhm[sample_at(optics, position)])
+
+
+@compiled
+def span(optics: Optics, left: float, right: float) -> tuple[int, int]:
+    """The samples between two positions; all of them if the range wraps around an order."""
+    if optics.period:
+        shift = optics.period * math.floor(left / optics.period)
+        left, right = left - shift, right - shift
+        if right > optics.period:
+            return 0, optics.x.size
+    return first_at(optics.x, left), first_at(optics.x, right)
+
+
+@compiled
+def reach(optics: Optics, contrast: float) -> float:
+    """Offset in FWHM beyond which a line stays under 1 / `contrast` of its peak."""
+    return float(optics.fade[min(int(2 * math.log10(min(max(contrast, 1.0), 1e30))) + 1, optics.fade.size - 1)])
+
+
+@compiled
+def height_of(optics: Optics, line: Floats) -> float:
+    if line[WIDTH]:
+        return float(line[AREA] / line[WIDTH] * (GAUSSIAN_PEAK + line[WINGS] * (2 / math.pi - GAUSSIAN_PEAK)))
+    return float(line[AREA] * optics.peak / fwhm_at(optics, line[POSITION]))
+
+
+@compiled
+def respond(optics: Optics, position: float, low: int, high: int, value: Floats, slope: Floats) -> None:
+    """The response to a line of unit area at samples low..high, and its derivative by position."""
+    if optics.period:
+        _respond_airy(optics.airy, math.pi / optics.period, position, low, high, value, slope)
+        return
+    x, inverse_fwhm, pieces, anchors = optics.x[low:high], optics.inverse_fwhm[low:high], optics.pieces, optics.anchors
+    right = min(first_at(anchors, position), anchors.size - 1)
+    left = max(right - 1, 0)
+    share = min((position - anchors[left]) / (anchors[right] - anchors[left]), 1.0) if right else 0.0
+    count = pieces.shape[1]
+    for i in range(x.size):
+        place = (x[i] - position) * inverse_fwhm[i] * PIECES_PER_FWHM + 0.5 * count
+        if not 0 <= place < count:
+            value[i] = slope[i] = 0.0
+            continue
+        k = int(place)
+        t = place - k
+        c0, c1, c2, c3 = pieces[left, k, 0], pieces[left, k, 1], pieces[left, k, 2], pieces[left, k, 3]
+        if right:
+            c0, c1 = c0 + share * (pieces[right, k, 0] - c0), c1 + share * (pieces[right, k, 1] - c1)
+            c2, c3 = c2 + share * (pieces[right, k, 2] - c2), c3 + share * (pieces[right, k, 3] - c3)
+        value[i] = (c0 + t * (c1 + t * (c2 + t * c3))) * inverse_fwhm[i]
+        slope[i] = -(c1 + t * (2 * c2 + 3 * t * c3)) * inverse_fwhm[i] ** 2 * PIECES_PER_FWHM
+
+
+@compiled
+def _respond_airy(
+    airy: Floats, rate: float, position: float, low: int, high: int, value: Floats, slope: Floats
+) -> None:
+    sine, cosine, finesse, height = airy[0, low:high], airy[1, low:high], airy[2, low:high], airy[3, low:high]
+    own_sine, own_cosine = math.sin(rate * position), math.cos(rate * position)
+    for i in range(sine.size):
+        s = sine[i] * own_cosine - cosine[i] * own_sine
+        c = cosine[i] * own_cosine + sine[i] * own_sine
+        transmission = 1 / (1 + finesse[i] * s * s)
+        value[i] = height[i] * transmission
+        slope[i] = 2 * rate * finesse[i] * s * c * height[i] * transmission**2
+
+
+@compiled
+def respond_broad(optics: Optics, line: Floats, low: int, high: int, out: Floats) -> None:
+    """A broad line of unit area. The rows of `out` take its derivatives by the line's first four fields."""
+    width, wings = line[WIDTH], line[WINGS]
+    for i in range(high - low):
+        u = wrapped(optics.x[low + i] - line[POSITION], optics.period) / width
+        gaussian = GAUSSIAN_PEAK * math.exp(-4 * math.log(2) * u * u) / width if abs(u) < 4 else 0.0
+        lorentzian = 2 / math.pi / (1 + 4 * u * u) / width
+        falling = 8 * u * ((1 - wings) * math.log(2) * gaussian + wings * lorentzian / (1 + 4 * u * u))
+        out[AREA, i] = gaussian + wings * (lorentzian - gaussian)
+        out[POSITION, i] = falling / width
+        out[WIDTH, i] = (u * falling - out[AREA, i]) / width
+        out[WINGS, i] = lorentzian - gaussian
+
+
+@compiled
+def new_line(position: float, area: float) -> Floats:
+    lines = np.zeros((1, FIELDS))
+    lines[0, POSITION], lines[0, AREA] = position, area
+    return lines
+
+
+@entry
+def kernel_columns(optics: Optics, positions: Floats, cut: float) -> Columns:
+    """The matrix A: a column for a line of unit area at each position, cut `cut` FWHM from its centre."""
+    low, high, origin = np.empty((3, positions.size), np.int64)
+    total = 0
+    for j, position in enumerate(positions):
+        half = cut * fwhm_at(optics, position)
+        low[j], high[j] = span(optics, position - half, position + half)
+        origin[j] = total - low[j]
+        total += high[j] - low[j]
+    values, slope = np.empty(total), np.empty(optics.x.size)
+    for j, position in enumerate(positions):
+        respond(optics, position, low[j], high[j], values[origin[j] + low[j] :], slope)
+    return Columns(low, high, origin, values)

@@ -1,0 +1,78 @@
+"""Cuts a few lines and their samples out of the scan as a small problem, and puts the outcome back."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linestream.solver.refine.compiled import Floats, Mask, compiled
+from linestream.solver.refine.fit import Fit, Problem, subtract_lines
+from linestream.solver.refine.kernel import AREA, Optics, span
+from linestream.solver.refine.lines import in_order, joined, selected
+from linestream.solver.refine.moves import settle
+from linestream.solver.refine.skyline import Columns, add_scaled
+
+
+class Progress(NamedTuple):
+    """The state of the whole scan while its windows are searched. All arrays are (samples,) and change in place."""
+
+    residual: Floats
+    spikes: Mask
+    background_variance: Floats
+    judged_residual: Floats  # the residual and weight when a window was last searched,
+    judged_weight: Floats  # so that it is searched again only if they have changed
+
+
+@compiled
+def cut_out(
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, left: float, right: float
+) -> tuple[Problem, Fit]:
+    """The problem of these lines alone between two positions, and its fit.
+
+    All other lines stay fixed. The background may rise or fall as far as the whole scan leaves it uncertain.
+    """
+    low, high = span(optics, left, right)
+    low = min(low, optics.x.size - 1)
+    high = max(high, low + 1)
+    edges = np.zeros((3, 1), np.int64)
+    edges[1, 0] = high - low
+    level = Columns(edges[0], edges[1], edges[2], np.ones(high - low))
+    variance = progress.background_variance[(low + high) // 2]
+    target, weight = progress.residual[low:high].copy(), scan.weight[low:high].copy()
+    problem = Problem(
+        low,
+        target,
+        scan.weight[low:high],
+        scan.clipped[low:high],
+        level,
+        np.full((1, 1), 1 / variance),
+        scan.negligible,
+        scan.work,
+    )
+    _restore(optics, problem, lines, target)
+    for i in range(weight.size):
+        weight[i] *= not progress.spikes[low + i]
+    return problem, settle(optics, problem, weight, lines, np.zeros(1), math.inf)
+
+
+@compiled
+def _restore(optics: Optics, problem: Problem, lines: Floats, residual: Floats) -> None:
+    negative = np.zeros(residual.size)
+    subtract_lines(optics, problem, lines, negative)
+    add_scaled(residual, 0, -1.0, negative, 0, residual.size)
+
+
+@compiled
+def put_back(
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, taken: Mask, problem: Problem, outcome: Fit
+) -> Floats:
+    """Replace the `taken` lines by the outcome's, and bring the residual and the spikes up to date."""
+    difference = selected(lines, taken, True)
+    for j in range(difference.shape[0]):
+        difference[j, AREA] *= -1
+    no_basis = Columns(scan.basis.low[:0], scan.basis.high[:0], scan.basis.origin[:0], scan.basis.values[:0])
+    bare = Problem(0, scan.target, scan.weight, scan.clipped, no_basis, scan.penalty, scan.negligible, scan.work)
+    subtract_lines(optics, bare, joined(difference, outcome.lines), progress.residual)
+    for i in range(outcome.weight.size):
+        progress.spikes[problem.start + i] = outcome.weight[i] < problem.weight[i]
+    return in_order(joined(selected(lines, taken, False), outcome.lines), optics.period)

@@ -1,0 +1,83 @@
+"""A scan's axis as the solver works on it: checked, corrected, rising, folded onto one order, and free of units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from linestream.solver.axis import Array, corrected, fwhm_at
+from linestream.solver.calibration import Calibration, CalibrationError
+
+LEAST_SAMPLES, MOST_SAMPLES = 8, 2_000_000
+LEAST_DENSITY = 0.9  # samples per FWHM
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """True position = origin + unit · x, modulo the free spectral range if there is one.
+
+    Attributes:
+        axis: (samples,) the corrected axis, in the scan's own order.
+        order: (samples,) the scan's sample that stands at each place of `x`.
+        x, fwhm: (samples,) rising positions and the width at each, in multiples of `unit`.
+    """
+
+    axis: Array
+    order: NDArray[np.intp]
+    x: Array
+    fwhm: Array
+    origin: float
+    unit: float
+
+
+def _checked(axis: ArrayLike) -> Array:
+    positions = np.array(axis, dtype=float)
+    if positions.ndim != 1 or not LEAST_SAMPLES <= positions.size <= MOST_SAMPLES:
+        raise CalibrationError(
+            f"the axis has shape {positions.shape}; it must hold {LEAST_SAMPLES} to {MOST_SAMPLES:,} samples in a row"
+        )
+    if not np.isfinite(positions).all():
+        raise CalibrationError(f"the axis is not a finite number at sample {np.argmin(np.isfinite(positions))}")
+    return positions
+
+
+def sample(calibration: Calibration, axis: ArrayLike, frame: Sampling | None = None) -> Sampling:
+    """Raises CalibrationError if the axis does not suit the calibration. `frame` lends its origin and unit."""
+    true = corrected(_checked(axis), calibration.axis.correction)
+    true.flags.writeable = False  # every result shares it
+    fwhm, fsr = fwhm_at(true, calibration.response.fwhm), calibration.response.fsr
+    order = np.argsort(true, kind="stable")
+    step, width = float(np.median(np.diff(true[order]) / fwhm[order[1:]])), float(np.median(fwhm))
+    hint = "check that the calibration and the scan use the same unit"
+    if not step > 0:
+        raise CalibrationError("most positions on the axis are repeated")
+    if step * LEAST_DENSITY > 1:
+        raise CalibrationError(f"response.fwhm: a line covers only {1 / step:.2g} samples, and needs 1; {hint}")
+    if np.ptp(true) < 2 * width:
+        raise CalibrationError(
+            f"response.fwhm: the axis spans only {np.ptp(true) / width:.2g} FWHM, and needs 2; {hint}"
+        )
+    if max(np.ptp(true), fsr or 0) > 8 * max(true.size, 4096) * fwhm.min():
+        raise CalibrationError(
+            f"response.fwhm: the axis or the free spectral range is mostly gaps at this width; {hint}"
+        )
+    if fsr and fwhm.max() > fsr / 2:
+        raise CalibrationError("response.fwhm: must be at most half of response.fsr")
+    origin, unit = (frame.origin, frame.unit) if frame else (0.0 if fsr else float(true[order[0]]), width)
+    x = (true % fsr if fsr else true - origin) / unit
+    if fsr:
+        order = np.argsort(x, kind="stable")
+    return Sampling(true, order, x[order], fwhm[order] / unit, origin, unit)
+
+
+def fwhm_count(x: Array, fwhm: Array) -> Array:
+    """How many FWHM lie between the first position and each."""
+    return np.asarray(np.r_[0, np.cumsum(np.diff(x) * 2 / (fwhm[1:] + fwhm[:-1]))])
+
+
+def even_grid(x: Array, fwhm: Array, per_fwhm: float, beyond: float) -> Array:
+    """Positions evenly spaced in units of the local FWHM, that reach `beyond` FWHM past each end of `x`."""
+    count = fwhm_count(x, fwhm)
+    wanted = np.linspace(-beyond, count[-1] + beyond, int((count[-1] + 2 * beyond) * per_fwhm + 0.25) + 2)
+    outside = np.minimum(wanted, 0) * fwhm[0] + np.maximum(wanted - count[-1], 0) * fwhm[-1]
+    return np.asarray(np.interp(wanted, count, x) + outside)

@@ -1,0 +1,77 @@
+"""Builds the kernel A on a fine grid and the banded Cholesky factor of αI + AᵀA (the paper's Eq. 6)."""
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse import csc_array
+
+from linestream.solver.axis import Array
+from linestream.solver.factor_cache import FactorCache
+from linestream.solver.refine.kernel import Optics, kernel_columns
+from linestream.solver.refine.maxima import NODES_PER_FWHM, Seeder
+from linestream.solver.refine.skyline import Columns
+from linestream.solver.sampling import even_grid, fwhm_count
+
+# A is scaled to a norm of about 1. The seeds need only be near, so one α serves every noise level, and no scan's
+# result depends on those before it.
+ALPHA = 3e-3
+CUT = 3.0  # FWHM; longer tails are left out of the seed
+WRAP = 8.0  # FWHM; how much of the next order is laid beside a folded scan
+RINGING_REACH = 8 * NODES_PER_FWHM
+
+
+def _bins(optics: Optics) -> tuple[Array, Array]:
+    """The centres of the bins that scans are gathered in, and the FWHM at each."""
+    x, fwhm = optics.x, 1 / optics.inverse_fwhm
+    if optics.period:  # the same for every sweep
+        centres = np.arange(-WRAP, optics.period + WRAP, 1 / (2 * NODES_PER_FWHM))
+        return centres, np.ones(centres.size)
+    centres = x if optics.density.max() <= 16 else even_grid(x, fwhm, 2 * NODES_PER_FWHM, 0.0)
+    return centres, np.interp(centres, x, fwhm)
+
+
+def _as_sparse(columns: Columns, rows: int) -> csc_array:
+    lengths = columns.high - columns.low
+    samples = np.arange(columns.values.size) - np.repeat(columns.origin, lengths)
+    return csc_array((columns.values, samples, np.r_[0, np.cumsum(lengths)]), shape=(rows, lengths.size))
+
+
+def _factorise(kernel: csc_array, band: int) -> Array:
+    gram = kernel.T @ kernel
+    upper = np.array([np.r_[np.zeros(k), gram.diagonal(k)] for k in range(band, -1, -1)])
+    upper[-1] += ALPHA
+    factor = np.ascontiguousarray(cholesky_banded(upper).T)
+    factor[:, -1] = 1 / factor[:, -1]
+    return factor
+
+
+def _characterise(kernel: csc_array, factor: Array, node: int, peak: float) -> tuple[Array, float, float]:
+    """The solution for a line on one node gives the seeder's `ringing`, `unit` and `noise_gain`."""
+    upper = factor.T.copy()
+    upper[-1] = 1 / upper[-1]
+    spike = (np.arange(len(factor)) == node).astype(float)
+    row = kernel @ cho_solve_banded((upper, False), spike)
+    z = np.pad(kernel.T @ row, RINGING_REACH)[node : node + 2 * RINGING_REACH + 1]
+    outward = np.maximum(np.abs(z[RINGING_REACH:]), np.abs(z[RINGING_REACH::-1]))
+    prominence = z.max() - z.min()
+    ringing = 2 * np.maximum.accumulate(outward[::-1])[::-1] / prominence
+    ringing = np.minimum(ringing, -2 * z.min() / prominence)
+    ringing[: NODES_PER_FWHM * 3 // 4] = 0
+    return ringing, float(prominence * np.sqrt(NODES_PER_FWHM) / peak), float(np.linalg.norm(row))
+
+
+def make_seeder(optics: Optics, cache: FactorCache) -> Seeder:
+    centres, fwhm = _bins(optics)
+    middles = (centres[1:] + centres[:-1]) / 2
+    edges = np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
+    scale = np.sqrt(np.minimum(np.gradient(fwhm_count(centres, fwhm)), 1.0))
+    nodes = even_grid(centres, fwhm, NODES_PER_FWHM, 1.0)
+    binned = optics._replace(x=centres, inverse_fwhm=1 / fwhm, period=0.0)
+    columns = kernel_columns(binned, nodes, min(float(optics.fade[6]), CUT))
+    kernel = _as_sparse(columns, centres.size)
+    columns.values[:] = kernel.data = kernel.data * (scale * fwhm)[kernel.indices] / np.sqrt(NODES_PER_FWHM)
+    overlapping = np.searchsorted(np.minimum.accumulate(columns.low[::-1])[::-1], columns.high)
+    band = int(np.clip((overlapping - np.arange(nodes.size)).max() - 1, 1, nodes.size - 1))
+    inputs = [np.array([ALPHA]), columns.low.astype(float), columns.high.astype(float), columns.values]
+    factor = cache.get(inputs, (nodes.size, band + 1), lambda: _factorise(kernel, band))
+    central = int(np.searchsorted(nodes, centres[centres.size // 2]))
+    return Seeder(edges, centres, scale, nodes, columns, factor, *_characterise(kernel, factor, central, optics.peak))

@@ -1,0 +1,111 @@
+"""The solver: built once for a calibration and an axis, then called for each scan."""
+
+import copy
+import dataclasses
+import math
+import time
+from os import PathLike
+from pathlib import Path
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from linestream.solver.calibration import Calibration, CalibrationError
+from linestream.solver.factor_cache import FactorCache
+from linestream.solver.paper import PaperMethod
+from linestream.solver.refiner import Refiner
+from linestream.solver.result import Line, Result
+from linestream.solver.sampling import Sampling, sample
+
+
+class Solver:
+    """Finds the lines in scans that share one axis. `solve` keeps no state, and several threads may call it.
+
+    Args:
+        calibration: the instrument and the settings.
+        axis: (samples,) position of each sample; may be uneven or descending.
+        cache_directory: where the Cholesky factor is kept between runs; by default it stays in memory only.
+
+    Raises:
+        CalibrationError: if the calibration and the axis do not suit each other.
+    """
+
+    def __init__(
+        self, calibration: Calibration, axis: ArrayLike, cache_directory: str | PathLike[str] | None = None
+    ) -> None:
+        self._build(calibration, axis, FactorCache(None if cache_directory is None else Path(cache_directory)))
+
+    def _build(self, calibration: Calibration, axis: ArrayLike, cache: FactorCache) -> None:
+        self._calibration = calibration
+        self._adopt(sample(calibration, axis))
+        self._method: Refiner | PaperMethod
+        if calibration.solver.method == "paper":
+            self._method = PaperMethod(calibration, self._sampling)
+        else:
+            self._method = Refiner(calibration, self._sampling, cache)
+
+    def _adopt(self, sampling: Sampling) -> None:
+        hot = self._calibration.detector.hot_pixels
+        if max(hot, default=0) >= sampling.x.size:
+            raise CalibrationError(f"detector.hot_pixels: there is no pixel {max(hot)} in {sampling.x.size} samples")
+        self._sampling, self._hot = sampling, np.flatnonzero(np.isin(sampling.order, hot)) if hot else None
+
+    def _for_like_axis(self, axis: ArrayLike) -> "Solver | None":
+        """A solver that shares this one's factor, or None if the axis is too different."""
+        if not isinstance(self._method, Refiner):
+            return None
+        own, other = self._sampling, sample(self._calibration, axis, self._sampling)
+        shift = max(abs(other.x[0] - own.x[0]), abs(other.x[-1] - own.x[-1]))
+        alike = shift < 0.1 * own.x[-1] and 0.8 < other.x.size / own.x.size < 1.25
+        if not (alike or self._calibration.response.fsr):
+            return None
+        twin = copy.copy(self)
+        twin._adopt(other)
+        twin._method = Refiner(self._calibration, other, self._method.seeder)
+        return twin
+
+    def solve(self, values: ArrayLike, saturation: float | None = None) -> Result:
+        """The lines of one scan. A scan that cannot be fitted gives a flagged result, not an error.
+
+        Args:
+            values: (samples,) on a linear scale; NaN or a mask marks a missing sample.
+            saturation: the value at which this scan clips; the lower of this and the calibration's holds.
+
+        Raises:
+            ValueError: if there is not one value for each position on the axis.
+        """
+        began = time.perf_counter()
+        samples = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values, float)
+        if samples.shape != self._sampling.x.shape:
+            raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")
+        samples = samples[self._sampling.order]
+        if self._hot is not None:
+            samples[self._hot] = np.nan
+        levels = [level for level in (saturation, self._calibration.detector.saturation) if level is not None]
+        result = self._method(samples, min(levels, default=None))
+        lines, flags = result.lines, result.flags
+        if self._calibration.response.fsr:
+            lines, flags = self._within_one_order(lines, flags, self._calibration.response.fsr)
+        return dataclasses.replace(result, lines=lines, flags=flags, solve_seconds=time.perf_counter() - began)
+
+    def _within_one_order(
+        self, lines: tuple[Line, ...], flags: tuple[str, ...], fsr: float
+    ) -> tuple[tuple[Line, ...], tuple[str, ...]]:
+        """Positions from 0 to the free spectral range, counted from the reference line if one is set."""
+        wanted, zero = self._calibration.axis.reference, Line(0.0, 0.0, 0.0, 0.0)
+        if wanted is not None and not lines:
+            return lines, (*flags, "no_reference")
+        if isinstance(wanted, str):
+            zero = max(lines, key=lambda line: line.intensity)
+        elif wanted is not None:
+            zero = min(lines, key=lambda line: abs(math.remainder(line.position - wanted, fsr)))
+        moved = (
+            msgspec.structs.replace(
+                line,
+                position=(line.position - zero.position) % fsr,
+                position_sigma=math.hypot(line.position_sigma, 0.0 if line is zero else zero.position_sigma),
+            )
+            for line in lines
+        )
+        return tuple(sorted(moved, key=lambda line: line.position)), flags
