@@ -32,6 +32,15 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_
     encoding: str | None = None
     skip: Annotated[int, msgspec.Meta(ge=0)] = 0
 
+    def __post_init__(self) -> None:
+        mark = self.delimiter
+        if mark is not None and mark not in ("tab", "space") and (len(mark) != 1 or mark in '0123456789.+-eE"\r\n'):
+            raise ValueError(f"the delimiter must be 'tab', 'space' or one punctuation mark, not {mark!r}")
+        try:
+            "0".encode(self.encoding or "ascii")
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown text encoding {self.encoding!r}") from None
+
 
 def options_from_flags(flags: dict[str, object]) -> ReadOptions:
     """Validate command-line values, keyed by option name. Raises ScanFileError."""
@@ -39,4 +48,5 @@ def options_from_flags(flags: dict[str, object]) -> ReadOptions:
         return msgspec.convert(flags, ReadOptions)
     except msgspec.ValidationError as error:
         cause, _, key = str(error).partition(" - at `$.")
-        raise ScanFileError(f"--{key.strip('`')}: {cause.replace('enum ', '')}" if key else cause) from None
+        cause = cause.replace("enum ", "").replace("`", "").lower() if key else cause
+        raise ScanFileError(f"--{key.strip('`')}: {cause}; see --help" if key else cause) from None

@@ -1,4 +1,7 @@
-"""From a path to scans."""
+"""From a path to scans: bytes, tables, the axis and scan columns, ordered sweeps, linear values.
+
+Each step goes by the file's structure, never its name. docs/files.md gives the rules.
+"""
 
 from dataclasses import dataclass
 from os import PathLike
@@ -6,10 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from linestream.drivers.files import decoding, jcamp, npy, text_tables
+from linestream.drivers.files.levels import linear_values
 from linestream.drivers.files.options import ReadOptions, ScanFileError
+from linestream.drivers.files.orientation import upright
+from linestream.drivers.files.picking import pick
+from linestream.drivers.files.sweeps import find_sweeps
+from linestream.drivers.files.table import Table
 from linestream.drivers.scan import Scan
 
 AUTOMATIC = ReadOptions()
+_MOST_NOTES = 12
+_COUNT_KEYS = ("numberofpixelsinspectrum", "numberofpixelsinprocessedspectrum", "recordlength", "smpl", "npoints")
 
 
 @dataclass(frozen=True)
@@ -22,11 +33,46 @@ class ScanFile:
 
 
 def read_scans(path: str | PathLike[str], options: ReadOptions = AUTOMATIC) -> ScanFile:
-    """Read a scan file. Raises ScanFileError."""
-    path = Path(path)
+    """Read a scan file or an instrument's export. There is at least one scan, or ScanFileError is raised."""
+    notes: list[str] = []
     try:
-        header, *rows = path.read_text().splitlines()
-        axis, *columns = np.loadtxt(rows, delimiter=",", ndmin=2).T.copy()
-    except (OSError, ValueError) as error:
+        tables = _tables(decoding.read_bytes(Path(path)), options, notes)
+        with np.errstate(over="ignore", invalid="ignore"):
+            named = [each for table in tables for each in _scans(table, Path(path).name, options, notes)]
+    except ScanFileError as error:
         raise ScanFileError(f"{path}: {error}") from None
-    return ScanFile([Scan(axis, values, identity=path.name) for values in columns], header.split(",")[1:], [])
+    names = [name or f"scan {number}" for number, (name, _) in enumerate(named, 1)]
+    return ScanFile([scan for _, scan in named], names, list(dict.fromkeys(notes))[:_MOST_NOTES])
+
+
+def _tables(raw: bytes, options: ReadOptions, notes: list[str]) -> list[Table]:
+    if raw.startswith(npy.MAGIC):
+        return [npy.read_table(raw)]
+    lines = decoding.text_lines(raw, options.encoding, notes)
+    if jcamp.is_jcamp(lines):
+        return [jcamp.read_table(lines)]
+    tables = text_tables.read_tables(lines, options, notes)
+    if len(tables) > 1:
+        notes.append(f"holds {len(tables)} tables, which were all read")
+    return tables
+
+
+def _scans(table: Table, identity: str, options: ReadOptions, notes: list[str]) -> list[tuple[str, Scan]]:
+    table, has_no_axis = upright(table, options, notes)
+    if table.rows < (stated := table.stated_number(*_COUNT_KEYS)):
+        notes.append(f"the header states {stated:.0f} samples, but there are {table.rows}; the file may be cut short")
+    pairs = pick(table, options, has_no_axis, notes)
+    sweeps = {axis: find_sweeps(axis, table, notes) for axis in dict.fromkeys(axis for axis, _ in pairs)}
+    scans = []
+    for axis, column in pairs:
+        values = linear_values(column, table, options, notes)
+        pieces = [(positions, values[rows]) for rows, positions in sweeps[axis]]
+        # Beside stacked scans, a column that changes only between them labels them: a frame or a stage position.
+        is_label = len(pieces) > 1 and len(pairs) > 1 and all((piece == piece[0]).all() for _, piece in pieces)
+        if is_label and not options.columns:
+            notes.append(f"left out {column}, which is constant within each scan")
+            continue
+        scans += [(column.name, Scan(positions, piece, axis.unit, identity=identity)) for positions, piece in pieces]
+    if not scans:
+        raise ScanFileError("every column is constant within each scan; name one with --column")
+    return scans

@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any
 
 import typer
 
-from linestream.cli.refusal import refusing
+from linestream.cli.output import printable
+from linestream.cli.refusal import complain, refusing
 
 
 def _option(name: str, metavar: str, text: str, kind: Any = str | None, flag: str = "") -> inspect.Parameter:
@@ -43,3 +44,9 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     wrapper.__signature__ = inspect.Signature([*own, *_OPTIONS])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {each.name: each.annotation for each in (*own, *_OPTIONS)}
     return wrapper
+
+
+def print_notes(file: object, notes: Iterable[str]) -> None:
+    """Tell the user, on standard error, what the reader picked or changed."""
+    for note in notes:
+        complain(printable(f"{file}: {note}"))

@@ -1,17 +1,29 @@
 """`linestream solve`: the daemon's solver, on files."""
 
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from linestream.cli.output import Format, FormatOption, ResultPrinter
-from linestream.cli.reading import with_read_options
-from linestream.cli.refusal import refusing
+from linestream.cli.output import Format, FormatOption, ResultPrinter, printable
+from linestream.cli.reading import print_notes, with_read_options
+from linestream.cli.refusal import BAD_INPUT, complain, refusing
 
 if TYPE_CHECKING:
+    from linestream.cli.batch import Item
     from linestream.drivers.files import ReadOptions
+    from linestream.solver.calibration import Calibration
+
+MOST_PLOTS = 200
+_MOST_REPEATS = 3
+_QUIET_SECONDS = 1.0
 
 
 class Method(StrEnum):
@@ -25,24 +37,121 @@ def solve(
     calibration: Annotated[Path, typer.Option("--calibration", "-c", metavar="TOML", help="The calibration file.")],
     form: FormatOption = Format.table,
     method: Annotated[Method | None, typer.Option(help="Overrides the calibration's [solver] method.")] = None,
+    jobs: Annotated[int, typer.Option("--jobs", "-j", min=0, help="Processes to use; 0 is one for each core.")] = 1,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="PICTURE", help="Draw each scan, as .png, .svg or .pdf; several are numbered."),
+    ] = None,
     *,
     read_options: "ReadOptions",
 ) -> None:
-    """Find the lines in scan files: one result for each scan, in order."""
+    """Find the lines in scan files: one result for each scan, in order.
+
+    A bad file is reported and passed over, and makes the exit status 2.
+    """
+    from linestream.plots import PlotError, check_destination
+    from linestream.solver.calibration import CalibrationError
+
+    with refusing(CalibrationError, PlotError):
+        chosen = _load(calibration, method)
+        if plot:
+            check_destination(plot)
+        from linestream.cli.batch import Failure, solve_files
+
+        report = _Report(form, chosen, plot, len(files))
+        cores = os.cpu_count() or 1
+        outcomes = solve_files(files, chosen, read_options, min(jobs or cores, 2 * cores))
+        with closing(outcomes), _progress(len(files)) as advance:
+            for outcome in outcomes:
+                if isinstance(outcome, Failure):
+                    report.fail(outcome.message)
+                else:
+                    report.add(outcome)
+                advance(1 / outcome.count)
+    report.finish()
+    if report.failures:
+        raise typer.Exit(BAD_INPUT)
+
+
+def _load(path: Path, method: Method | None) -> "Calibration":
     from msgspec.structs import replace
 
-    from linestream.drivers.files import ScanFileError, read_scans
-    from linestream.solver.calibration import CalibrationError, load_calibration
-    from linestream.solver.factor_cache import default_cache_directory
-    from linestream.solver.pool import SolverPool
+    from linestream.solver.calibration import load_calibration
 
-    with refusing(CalibrationError, ScanFileError):
-        chosen = load_calibration(calibration)
-        if method:
-            chosen = replace(chosen, solver=replace(chosen.solver, method=method.value))
-        pool = SolverPool(chosen, default_cache_directory())
-        printer = ResultPrinter(form, ("file", "scan"))
-        for path in files:
-            for number, scan in enumerate(read_scans(path, read_options).scans, 1):
-                result = pool.solve(scan.axis, scan.values, scan.saturation)
-                printer.print({"file": str(path), "scan": number, **result.as_dict()})
+    calibration = load_calibration(path)
+    return replace(calibration, solver=replace(calibration.solver, method=method.value)) if method else calibration
+
+
+class _Report:
+    """Prints and draws each outcome as it comes."""
+
+    def __init__(self, form: Format, calibration: "Calibration", plot: Path | None, files: int) -> None:
+        self.failures: set[str] = set()
+        self._calibration, self._plot, self._files = calibration, plot, files
+        self._printer = ResultPrinter(form, ("file", "scan"))
+        self._notes: Counter[str] = Counter()
+        self._solved = 0
+
+    def fail(self, message: str) -> None:
+        if message not in self.failures:
+            complain(printable(message))
+        self.failures.add(message)
+
+    def add(self, item: "Item") -> None:
+        self._solved += 1
+        notes = [*item.notes, *self._unit_doubt(item)]
+        self._notes.update(notes)
+        print_notes(item.path, [note for note in notes if self._notes[note] <= _MOST_REPEATS])
+        unit = self._calibration.axis.unit or item.scan.unit
+        labels = {"file": str(item.path), "scan": item.number, "name": item.name, "unit": unit}
+        self._printer.print(labels | item.result.as_dict())
+        if self._plot and self._solved <= MOST_PLOTS:
+            self._draw(item, self._plot, unit)
+
+    def finish(self) -> None:
+        for note, count in self._notes.items():
+            if count > _MOST_REPEATS:
+                print_notes(f"{count - _MOST_REPEATS} more of the files", [note])
+        if self._plot and self._solved > MOST_PLOTS:
+            complain(f"drew only the first {MOST_PLOTS} of {self._solved} scans")
+
+    def _unit_doubt(self, item: "Item") -> list[str]:
+        from linestream.drivers.files.names import known_unit
+
+        axis = self._calibration.axis
+        found, expected = known_unit(item.scan.unit), known_unit(axis.unit)
+        if item.number == 1 and found and expected and found != expected and not axis.correction:
+            return [f"the axis is in {found}, but the calibration is in {expected}; nothing was converted"]
+        return []
+
+    def _draw(self, item: "Item", path: Path, unit: str) -> None:
+        from linestream.plots import draw_result, save
+
+        if self._files > 1 or item.count > 1:
+            path = path.with_stem(f"{path.stem}-{self._solved:03}")
+        title = printable(item.path.name + f", scan {item.number}" * (item.count > 1))
+        save(draw_result(item.scan, item.result, title, unit, self._calibration.response.fsr is not None), path)
+
+
+@contextmanager
+def _progress(files: int) -> Iterator[Callable[[float], None]]:
+    """A bar, moved by shares of a file. It appears only on a terminal, and only once the batch proves long."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty())
+    task, started = bar.add_task("solving", total=files), time.monotonic()
+
+    def advance(share: float) -> None:
+        bar.advance(task, share)
+        if time.monotonic() - started > _QUIET_SECONDS:
+            bar.start()
+
+    try:
+        yield advance
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,83 @@
+"""Reads the text around a table: the names and units of its columns, and the instrument's settings."""
+
+import re
+from collections.abc import Iterable
+
+from linestream.drivers.files import cells
+from linestream.drivers.files.blocks import Sheet
+from linestream.drivers.files.names import AXIS_ROLES, is_unit, name_and_unit, role_of
+
+_COMMENT_MARK = re.compile(r"^\s*(#+|//|[%!*](?=\s))\s*")
+_SETTING = re.compile(r'\W*([^\W\d][^:=;,\t"]{0,80})"?\s*[:=;,\t]+\s*"?([^;\t"]*)')
+_RULE = re.compile(r"[\s\-=_+*#|:;,]*")
+# Ocean's Jaz names its columns by their initials.
+_INITIALS = {"W": "Wavelength", "D": "Dark", "R": "Reference", "S": "Sample", "P": "Processed"}
+
+
+def heading_rows(sheet: Sheet, start: int, stop: int, places: list[int]) -> list[list[str]]:
+    """The lines, from `start` up to the table at `stop`, that have a cell over each column; the nearest first."""
+    rows: list[list[str]] = []
+    above = [line for line in sheet.lines[max(start, stop - 12) : stop] if not _RULE.fullmatch(line)]
+    passed = 0
+    while above and len(rows) < 3 and passed < 3:
+        line = above.pop()
+        while line.count('"') % 2 and above:  # a quoted name that holds a line break
+            line = f"{above.pop()} {line}"
+        row = _aligned(_COMMENT_MARK.sub("", line, 1) or line, sheet.delimiter, places)
+        if row and (not passed or _names_an_axis(row[places[0]])):
+            rows.append(row)
+        elif rows or len(places) < 3:  # over so few columns, a setting further up would pass for a heading
+            break
+        else:
+            passed += 1
+    return rows
+
+
+def _names_an_axis(cell: str) -> bool:
+    return role_of(name_and_unit(cell)[0] or cell) in AXIS_ROLES
+
+
+def _aligned(line: str, delimiter: str, places: list[int]) -> list[str] | None:
+    """The line's cells, each at the place of the column that it names."""
+    own = cells.split(line, delimiter)
+    filled = [cell for cell in own if cell]
+    if delimiter != cells.SPACE and len(own) > places[-1] and all(own[place] for place in places[1:]) and filled:
+        return own
+    if len(own) > 1 and all(map(is_unit, filled)) and is_unit(own[0]):
+        return own + [""] * (places[-1] + 1 - len(own))
+    # Headings are often parted in another way than the numbers, and their names may hold spaces.
+    for names in (filled, *(re.split(gap, line.strip()) for gap in (r"\s*\t\s*|\s{2,}", "[,;]", r"\s+(?![(\[#]\S)"))):
+        if len(names) == len(places) and (names is filled or _names_an_axis(names[0])):
+            at = dict(zip(places, names, strict=True))
+            return [at.get(place, "").strip() for place in range(places[-1] + 1)]
+    if len(filled) > 2 and len(filled) < len(places) and all(cells.kind(cell) == cells.NUMBER for cell in filled):
+        return [""] * (places[-1] + 1 - len(filled)) + filled  # an axis over rows that start with a time stamp
+    if delimiter != cells.SPACE and len(own) > places[-1] and 2 * len(filled) >= len(places) > 2:
+        return own
+    return None
+
+
+def column_names(rows: list[list[str]], places: list[int]) -> list[tuple[str, str]]:
+    """The name and unit of the column at each place."""
+    names, units = [""] * len(places), [""] * len(places)
+    for row in rows:
+        own = [row[place].lstrip("#").strip() for place in places]
+        if all(map(is_unit, filter(None, own))) and not any(units):
+            units = [name_and_unit(cell)[1] for cell in own]
+            names = own
+            continue
+        is_setting = len(own) == 2 and cells.kind(own[1]) == cells.NUMBER and not any(units)
+        if not is_setting and not re.match(r">>>|\[.*\]$|.*[:=](\s|$)", own[0]):
+            names = [_INITIALS[cell] for cell in own] if own[0] == "W" and set(own) <= _INITIALS.keys() else own
+        break
+    parted = map(name_and_unit, names)
+    return [(name, unit or own_unit) for (name, own_unit), unit in zip(parted, units, strict=True)]
+
+
+def read_facts(lines: Iterable[str], rows: list[list[str]], last_place: int) -> dict[str, str]:
+    """Settings written as key and value, and those that stand to the right of the column names."""
+    pairs = [(match[1], match[2]) for line in lines if (match := _SETTING.match(line))]
+    pairs += [cell.partition("=")[::2] for row in rows for cell in row[last_place + 1 :] if "=" in cell]
+    if len(rows) > 1:
+        pairs += zip(rows[1][last_place + 1 :], rows[0][last_place + 1 :], strict=False)
+    return {re.sub(r"[\W_]", "", key.lower()): re.split(r",(?!\d)", value)[0].strip() for key, value in pairs}

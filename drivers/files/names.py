@@ -1,0 +1,88 @@
+"""What the name of a column says about its role and its unit."""
+
+import re
+import unicodedata
+from enum import Enum
+from functools import lru_cache
+
+
+class Role(Enum):
+    """Each value is the pattern of the role's names, in lower case, without accents, unit or numbering."""
+
+    WAVELENGTH = (
+        r"((air|vacuum|vac|calibrated) )?(wave ?lengths?|wavelenght|wave|wavel|wvl|wl|lambda|λ)( (air|vacuum|vac))?"
+        r"|wellenla?e?nge|longueur d onde|longitud de onda|comprimento de onda|lunghezza d onda|golflengte"
+        r"|длина волны|波长|波長"
+    )
+    SPECTRAL = r"wave ?numbers?|wellenzahl|(raman ?)?shift|rel wavenumber|freq(uency)?|detuning|(photon )?energy"
+    ABSCISSA = r"x|x ?axis|x ?values?|position"
+    TIME = r"time|t|seconds?|zeit"
+    INDEX = r"(pixel|point|channel|sample) ?(number|num|no|nr|index|id)|pixels?|pix|px|index|idx|sequence|column"
+    BOOKKEEPING = r"roi|frame|row|region|stripe?|[xy]? ?(width|height)|timestamp|date|unnamed"
+    UNCERTAINTY = r"(.* )?(err|error|sigma|std|stdev|stddev|std dev|uncertainty|variance|ivar)|flags?|mask"
+    DARK = r"dark( (counts?|current|data|signal|frame))?|background|bkg|bg|baseline|dunkel"
+    REFERENCE = r"ref|reference( (counts?|data|signal))?|white( reference)?|referenz"
+    PROCESSED = r"processed|(dark|background) (subtracted|corrected)|(scope )?corrected( for dark)?|(scope|sample) dark"
+    DERIVED = r"tr|transmi(ttance|ssion)|abs|absorbance|reflect(ance|ion)|(\w+ )?irradiance|.*correction ratio"
+    SIGNAL = r".*"
+
+
+AXIS_ROLES = (Role.WAVELENGTH, Role.SPECTRAL, Role.ABSCISSA, Role.TIME, Role.INDEX)
+
+_SPELLINGS = {
+    "nm": "nm|nanomet(er|re)s?|nm[_ ]?(air|vac)",
+    "µm": "[uµμ]m|micromet(er|re)s?|microns?",
+    "Å": "å|angstroe?ms?|aa",
+    "cm-1": r"1/cm|cm\^?-1|cm⁻¹|wavenumbers?",
+    "s": "s|sec|seconds?",
+    "µs": "[uµμ]s",
+    "V": "v|volts?",
+    "pixel": "px|pixels?",
+    "counts": "counts?|cts|cnt|adu",
+    **{unit: unit for unit in ("pm", "ms", "ns", "Hz", "kHz", "MHz", "GHz", "THz", "eV", "mV", "mW", "dB", "dBm")},
+}
+_DECIBELS = re.compile(r"(?<![a-z])db(m|w|v|mv|[uµμ]v|fs|c)?(?![a-z])", re.I)
+_BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]](.*)")
+_SUFFIXED = re.compile(r"(.*?)(?:\s+in\s+|[\s_/,]+)([^\s_,]+?)\.?")
+
+
+@lru_cache(maxsize=1024)
+def role_of(name: str) -> Role:
+    if known_unit(name) in ("nm", "µm", "Å"):
+        return Role.WAVELENGTH
+    letters = "".join(sign for sign in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(sign))
+    words = " ".join(re.findall(r"[^\W\d_]+", letters.lower())).removesuffix(" spectrum")
+    return next(role for role in Role if re.fullmatch(role.value, words))
+
+
+def known_unit(text: str) -> str:
+    """The usual symbol for a unit, however it is spelled; "" if it is not one that is known."""
+    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text.strip(), re.I)), "")
+
+
+def is_decibels(text: str) -> bool:
+    return bool(_DECIBELS.search(text))
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a header cell holds a unit and nothing else. "Pixel" or "Counts" may be a name as well."""
+    name, unit = name_and_unit(cell)
+    return bool(unit and name in ("", cell)) or cell.lower() in ("sequence", "a.u.", "%", "ampere", "watt")
+
+
+def name_and_unit(cell: str) -> tuple[str, str]:
+    """Part "Wavelength (nm)", "level_dBm" or "[counts]" into name and unit."""
+    cell = cell[:200].strip()
+    if _DECIBELS.fullmatch(cell.partition("/")[0]):
+        return "", cell
+    if known_unit(cell):
+        return cell, known_unit(cell)
+    if match := _BRACKETED.fullmatch(cell):
+        name, unit = " ".join(f"{match[1]} {match[3]}".split()), match[2].strip()
+        # One letter or a number in brackets names a trace, as in "Level(A)".
+        if known_unit(unit) or unit in ("m", "%", "W") or (len(unit) > 1 and not unit.isdigit()):
+            return name, known_unit(unit) or unit
+        return name, ""
+    if (match := _SUFFIXED.fullmatch(cell)) and (known_unit(match[2]) or is_decibels(match[2])):
+        return match[1], known_unit(match[2]) or match[2]
+    return cell, ""

@@ -1,0 +1,57 @@
+"""Decides whether a table's scans are its columns or its rows, and turns it if they are rows."""
+
+import numpy as np
+
+from linestream.drivers.files.names import AXIS_ROLES, Role, name_and_unit, role_of
+from linestream.drivers.files.options import ReadOptions, ScanFileError
+from linestream.drivers.files.table import CONVINCING, Array, Column, Table, is_counter, is_ordered, trend
+
+
+def upright(table: Table, options: ReadOptions, notes: list[str]) -> tuple[Table, bool]:
+    """The table with a column for each scan, and whether it is known to have no axis."""
+    if options.layout == "columns" or (not options.layout and len(table.columns) < CONVINCING):
+        return table, False
+    matrix = np.array([column.values for column in table.columns]).T
+    heading = table.heading if table.heading is not None and _is_axis_row(table.heading) else None
+    top = heading if heading is not None else matrix[0] if _is_axis_row(matrix[0]) else None
+    if not options.layout and not _holds_rows(table, matrix, top, is_heading=heading is not None):
+        return table, False
+    notes.append("each row is a scan" + "; --layout overrides" * (not options.layout))
+    if top is None:
+        # Leading columns that only rise are time stamps or frame numbers.
+        while table.rows >= CONVINCING // 2 and matrix.shape[1] > 1 and is_ordered(matrix[:, 0]):
+            matrix = matrix[:, 1:]
+            notes.append("left out a leading column that counts the rows")
+    names = [name_and_unit(name) for name in table.row_names or [""] * table.rows]
+    if heading is not None:
+        matrix, names = np.vstack([heading, matrix]), [("", ""), *names]
+    if top is not None:
+        matrix = matrix[:, np.isfinite(top)]
+    columns = [Column(number, values, *names[number - 1]) for number, values in enumerate(matrix, 1)]
+    return Table(columns, table.facts), top is None
+
+
+def _is_axis_row(row: Array) -> bool:
+    return is_ordered(row) and np.isfinite(row).sum() > max(row.size / 2, 2)
+
+
+def _holds_rows(table: Table, matrix: Array, top: Array | None, is_heading: bool) -> bool:
+    first = table.columns[0]
+    role = role_of(first.name) if first.name else Role.SIGNAL
+    side = first.values if top is None or is_heading else first.values[1:]
+    has_side = table.rows > 2 and bool(trend(side))
+    is_wide = len(table.columns) >= 8 * table.rows
+    if has_side and role in AXIS_ROLES and role not in (Role.TIME, Role.INDEX):
+        return False
+    if top is None:
+        if not has_side:
+            return is_wide and not any(role_of(column.name) in AXIS_ROLES[:3] for column in table.columns[:4])
+        if not is_wide or len(table.columns) < 8 * CONVINCING or (first.name and role is Role.SIGNAL):
+            return False
+    else:
+        numbered = is_counter(top[np.isfinite(top)])
+        if not has_side or table.row_names or (is_counter(side) and not numbered) or is_wide:
+            return True
+        if (numbered and not is_counter(side)) or (not is_heading and is_ordered(matrix[1, 1:])):
+            return False
+    raise ScanFileError("each scan could be a column or a row; give --layout columns or --layout rows")

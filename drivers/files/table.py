@@ -1,0 +1,87 @@
+"""What every file format is reduced to before the axis and the scans are picked from it."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linestream.drivers.files.options import ScanFileError
+
+Array = NDArray[np.float64]
+
+MOST_NUMBERS = 2**24
+# So many values do not stand in order by chance.
+CONVINCING = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`number` counts from 1, as the user sees the file. NaN marks an empty cell."""
+
+    number: int
+    values: Array
+    name: str = ""
+    unit: str = ""
+
+    def __str__(self) -> str:
+        return repr(self.name[:60]) if self.name else f"column {self.number}"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of numbers, of one length, and what the file says about them.
+
+    Attributes:
+        facts: the settings in the header and footer, keyed by their lower-case letters and digits.
+        lines: (rows,) the line of the file on which each row stands, if it has one.
+        heading: (columns,) the column names read as numbers, NaN where they are words.
+        row_names: the text that leads each row, if any does.
+    """
+
+    columns: list[Column]
+    facts: dict[str, str] = field(default_factory=dict)
+    lines: NDArray[np.int64] | None = None
+    heading: Array | None = None
+    row_names: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return self.columns[0].values.size
+
+    def place(self, row: int) -> str:
+        return f"sample {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def fact(self, *keys: str) -> str:
+        """The first of these facts that the file states, or ""."""
+        return next((self.facts[key] for key in keys if self.facts.get(key)), "")
+
+    def stated_number(self, *keys: str) -> float:
+        """That fact as a number, or 0. One with a unit other than seconds is not trusted."""
+        match = re.fullmatch(r"([+-]?\d{1,20}([.,]\d*)?(e[+-]?0?\d\d?)?) ?s?", self.fact(*keys), re.I)
+        return float(match[1].replace(",", ".")) if match else 0.0
+
+
+def limit_numbers(count: float) -> None:
+    if count > MOST_NUMBERS:
+        raise ScanFileError(f"holds more than the limit of {MOST_NUMBERS:,} numbers; split it")
+
+
+def is_ordered(values: Array) -> bool:
+    """Whether the values that are present rise or fall strictly."""
+    steps = np.diff(values[np.isfinite(values)])
+    return steps.size > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def trend(values: Array) -> int:
+    """1 or -1 for what runs one way like an axis, even a flawed or repeated one; 0 for anything else."""
+    steps = np.diff(values[np.isfinite(values)])
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    if max(rises, falls) < max(0.85 * (rises + falls), 0.2 * steps.size, 1):
+        return 0
+    return 1 if rises > falls else -1
+
+
+def is_counter(values: Array) -> bool:
+    """Whether the values count up in ones from 0 or 1."""
+    return values.size > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
