@@ -1,0 +1,158 @@
+"""The life of a connection to an instrument: identify it, apply the settings, read, and refuse stale traces."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linestream.drivers.config import Seconds, Table, Text
+from linestream.drivers.configured import ConfiguredDriver
+from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
+from linestream.drivers.link import Link
+from linestream.drivers.scan import Scan, Setting
+
+
+class InstrumentConfig(Table, frozen=True, kw_only=True):
+    timeout: Seconds = 3.0
+    identity: Text | None = None
+
+
+Config = TypeVar("Config", bound=InstrumentConfig)
+Connection = TypeVar("Connection", bound=Link)
+
+
+class RefusedError(InstrumentError):
+    """The instrument understood a setting, and will not take it."""
+
+
+class Instrument(ConfiguredDriver[Config], Generic[Config, Connection]):
+    """Any failure closes the link, since a late reply would otherwise answer the next question."""
+
+    def __init__(self, table: Mapping[str, Any], base: Path) -> None:
+        super().__init__(table, base)
+        self._link: Connection | None = None
+        self._identity = ""
+        self._proven_identity: str | None = None
+        self._last_trace = b""
+
+    @abstractmethod
+    def _connect(self) -> Connection: ...
+
+    @abstractmethod
+    def _identify(self) -> str:
+        """Bring the instrument to a known state, ask who it is, and read its own calibration."""
+
+    @abstractmethod
+    def _apply(self) -> None:
+        """Send every setting."""
+
+    @abstractmethod
+    def _acquire(self) -> Scan:
+        """Measure once."""
+
+    @property
+    @abstractmethod
+    def _scan_seconds(self) -> float:
+        """The most that measuring once and sending the data should take."""
+
+    @property
+    def link(self) -> Connection:
+        if self._link is None:
+            raise InstrumentError("the instrument is not connected")
+        return self._link
+
+    @property
+    def _averages(self) -> int:
+        return getattr(self.config, "averages", 1)
+
+    @property
+    def deadline(self) -> float:
+        # Two scans more than are averaged: one may have to be waited out, and one thrown away.
+        return (self._averages + 2) * (self._scan_seconds + self.config.timeout) + 3 * self.config.timeout + 10
+
+    def open(self) -> str:
+        self.close()
+        began = time.monotonic()
+        self._link = self._connect()
+        with self._exchange(began):
+            self._identity = self._identify()
+            self._check_identity()
+            self._apply()
+        return self._identity
+
+    def read(self) -> Scan:
+        with self._exchange(time.monotonic()):
+            scan = self._averaged()
+        self._proven_identity = self._identity
+        return replace(scan, identity=self._identity, settings={**self.settings, **scan.settings})
+
+    def close(self) -> None:
+        link, self._link = self._link, None
+        if link is not None:
+            link.close()
+
+    def configure(self, changes: Mapping[str, Setting]) -> None:
+        before, self.config = self.config, self._changed(changes)
+        if self._link is None:
+            return
+        try:
+            with self._exchange(time.monotonic()):
+                try:
+                    self._apply()
+                except RefusedError as refusal:
+                    self.config, refused = before, DriverConfigError(str(refusal))
+                    self._apply()
+                    raise refused from None
+        except InstrumentError:
+            # The link is closed now, so the next read reports it, and the next `open` applies the settings.
+            if self.config is before:
+                raise refused from None
+
+    @contextmanager
+    def _exchange(self, began: float) -> Iterator[None]:
+        # A write that is under way at the cutoff may take one more timeout.
+        self.link.cutoff = began + self.deadline - self.config.timeout - 1
+        try:
+            yield
+        except InstrumentError:
+            self.close()
+            raise
+
+    def _check_identity(self) -> None:
+        found, wanted = self._identity, self.config.identity
+        if wanted is not None and wanted not in found:
+            raise InstrumentError(f"{self.link.name}: found {found!r}, but the config's identity asks for {wanted!r}")
+        if self._proven_identity not in (None, found):
+            raise InstrumentError(
+                f"{self.link.name}: found {found!r} in place of {self._proven_identity!r}; "
+                "if that is meant, check the calibration and restart"
+            )
+
+    def _averaged(self) -> Scan:
+        """Averaging here, not in the instrument, checks each frame, and keeps a sample that ever clipped clipped."""
+        first = self._acquire()
+        if self._averages == 1:
+            return first
+        total, highest = first.values.copy(), first.values
+        for _ in range(self._averages - 1):
+            scan = self._acquire()
+            if not np.array_equal(scan.axis, first.axis):
+                raise DamagedScanError(f"{self.link.name}: the axis changed while averaging")
+            total += scan.values
+            highest = np.maximum(highest, scan.values)
+        mean = total / self._averages
+        if first.saturation is not None:
+            mean = np.where(highest >= first.saturation, highest, mean)
+        return replace(first, values=mean, time=(first.time + scan.time) / 2)
+
+    def _refuse_repeat(self, trace: NDArray[Any]) -> None:
+        """Noise never repeats, so the same samples again are an old trace. A flat one may well come twice."""
+        last, self._last_trace = self._last_trace, trace.tobytes()
+        if last == self._last_trace and (trace != trace[0]).any():
+            raise DamagedScanError(f"{self.link.name}: the trace is stale: it is the same as the last one")

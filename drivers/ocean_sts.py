@@ -1,0 +1,140 @@
+"""The `ocean-sts` driver: an Ocean STS on RS-232."""
+
+import struct
+import time
+from contextlib import suppress
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from linestream.drivers.config import Averages, Baud, Coefficients, Text
+from linestream.drivers.detector import Detector, check_nonlinearity, wavelengths
+from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.instrument import Instrument, InstrumentConfig, RefusedError
+from linestream.drivers.link import transfer_seconds
+from linestream.drivers.ocean_binary import ACK_WANTED, EXCEPTION, NACK, Message, encode, read_message
+from linestream.drivers.scan import Scan
+from linestream.drivers.serial_link import SerialLink
+
+PIXELS, FULL_SCALE = 1024, 16383
+SERIAL_NUMBER, RAW_SPECTRUM = 0x00000100, 0x00101100
+SET_EXPOSURE, SET_TRIGGER_MODE = 0x00110010, 0x00110110
+SET_BINNING, SET_AVERAGES, SET_BOXCAR = 0x00110290, 0x00120010, 0x00121010
+WAVELENGTH_COUNT, NONLINEARITY_COUNT = 0x00180100, 0x00181100
+BAD_CHECKSUM_TYPE, DEFERRED = 8, 255
+_ERRORS = {
+    1: "unsupported protocol",
+    2: "unknown message type",
+    3: "bad checksum",
+    5: "wrong payload length",
+    6: "invalid value",
+    7: "not ready",
+    8: "unknown checksum type",
+    9: "unexpected reset",
+    12: "no such data",
+    13: "internal error",
+}
+
+
+class NackError(RefusedError):
+    def __init__(self, port: str, reply: Message) -> None:
+        cause = _ERRORS.get(reply.error, f"error {reply.error}")
+        super().__init__(f"{port}: the STS refused message {reply.kind:#010x}: {cause}")
+        self.number = reply.error
+
+
+class StsConfig(InstrumentConfig, frozen=True, kw_only=True):
+    port: Text
+    baud: Baud = 9600
+    exposure: Annotated[float, Meta(ge=1e-5, le=85)] = 0.1
+    averages: Averages = 1
+    wavelength: Coefficients | None = None
+    nonlinearity: Coefficients | None = None
+
+    def __post_init__(self) -> None:
+        if self.wavelength:
+            wavelengths(self.wavelength, PIXELS)
+        check_nonlinearity(self.nonlinearity or (), FULL_SCALE)
+
+
+class OceanSts(Instrument[StsConfig, SerialLink]):
+    model = StsConfig
+    adjustable = ("exposure", "averages")
+    example = """\
+port = "/dev/ttyUSB0"   # better, its link in /dev/serial/by-id/, which survives replugging
+baud = 9600             # the rate that the STS is set to
+exposure = 0.1          # seconds
+averages = 1
+"""
+    _requests = 0
+
+    @property
+    def _scan_seconds(self) -> float:
+        return self.config.exposure + transfer_seconds(2 * PIXELS + 64, self.config.baud)
+
+    def _connect(self) -> SerialLink:
+        return SerialLink(self.config.port, self.base, self.config.baud, self.config.timeout, self.cancelled)
+
+    def _identify(self) -> str:
+        self.link.drain(quiet=0.03)
+        self._checksum = True
+        try:
+            serial_number = self._ask(SERIAL_NUMBER)
+        except NackError as nack:
+            if nack.number != BAD_CHECKSUM_TYPE:
+                raise
+            self._checksum = False
+            serial_number = self._ask(SERIAL_NUMBER)
+        wavelength = self.config.wavelength or self._coefficients(WAVELENGTH_COUNT)
+        nonlinearity = self.config.nonlinearity or self._coefficients(NONLINEARITY_COUNT)
+        self._detector = Detector(PIXELS, FULL_SCALE, wavelength, nonlinearity)
+        return "Ocean STS " + serial_number.partition(b"\0")[0].decode("ascii", "replace")
+
+    def _apply(self) -> None:
+        self._ask(SET_TRIGGER_MODE, b"\0", ACK_WANTED)
+        self._ask(SET_EXPOSURE, struct.pack("<I", round(self.config.exposure * 1e6)), ACK_WANTED)
+        # Other software may have left these on. Their argument sizes are uncertain, and old firmware lacks them.
+        for kind, value in ((SET_BINNING, 0), (SET_BOXCAR, 0), (SET_AVERAGES, 1)):
+            for size in (1, 2, 4):
+                with suppress(NackError):
+                    self._ask(kind, value.to_bytes(size, "little"), ACK_WANTED)
+                    break
+
+    def _acquire(self) -> Scan:
+        began = time.time()
+        data = self._ask(RAW_SPECTRUM, delay=self.config.exposure)
+        if len(data) != 2 * PIXELS:
+            raise DamagedScanError(f"{self.link.name}: a spectrum has {len(data)} bytes, not {2 * PIXELS}")
+        counts = np.frombuffer(data, "<u2")
+        if counts.max() > FULL_SCALE:
+            raise DamagedScanError(f"{self.link.name}: a spectrum holds {counts.max()}, above the full scale")
+        self._refuse_repeat(counts)
+        return self._detector.scan(counts.astype(float), began + self.config.exposure / 2)
+
+    def _coefficients(self, count_kind: int) -> list[float]:
+        try:
+            count = int.from_bytes(self._ask(count_kind), "little")
+        except NackError as nack:
+            if nack.number in (2, 12):
+                return []
+            raise
+        values = [self._ask(count_kind + 1, bytes([index])) for index in range(min(count, 16))]
+        if any(len(value) != 4 for value in values):
+            raise InstrumentError(f"{self.link.name}: a calibration coefficient is not a 32-bit number")
+        return [struct.unpack("<f", value)[0] for value in values]
+
+    def _ask(self, kind: int, data: bytes = b"", flags: int = 0, delay: float = 0.0) -> bytes:
+        self._requests = self._requests % 0xFFFFFFFF + 1
+        self.link.write(encode(Message(kind, data, flags, self._requests), self._checksum))
+        for _ in range(3):
+            self.link.expect(delay)
+            reply = read_message(self.link)
+            if reply.error != DEFERRED:
+                break
+        # Firmware that does not echo the number of the request leaves it zero.
+        if reply.kind != kind or reply.regarding not in (0, self._requests):
+            raise DamagedScanError(f"{self.link.name}: a late reply to an earlier request arrived")
+        if reply.flags & (NACK | EXCEPTION) or reply.error:
+            raise NackError(self.link.name, reply)
+        return reply.data

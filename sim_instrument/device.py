@@ -1,0 +1,75 @@
+"""What every wire-level instrument has in common."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
+
+from linestream.sim_instrument.faults import LINK_FAULTS
+from linestream.sim_instrument.optics import Array, Scene
+from linestream.sim_instrument.wire import Hangup, Unplugged, Wire
+
+
+class Device(ABC):
+    """An instrument's firmware. Attributes without an underscore are there for tests to read and change."""
+
+    default_scene: ClassVar[str]
+    link: ClassVar[str] = "pty"
+    periodic: ClassVar[bool] = False
+    faults: ClassVar[tuple[str, ...]] = LINK_FAULTS
+
+    def __init__(self, scene: Scene, wire: Wire, rng: np.random.Generator) -> None:
+        self.scene = self.adapt(scene)
+        self.wire = wire
+        self.rng = rng
+        self.serial_number = "SIM00001"
+        self.heard: deque[str] = deque(maxlen=1000)
+        self.power_up()
+
+    def adapt(self, scene: Scene) -> Scene:
+        """The scene as this instrument sees it."""
+        return scene
+
+    @abstractmethod
+    def power_up(self) -> None:
+        """Forget all that the host has set."""
+
+    @abstractmethod
+    def converse(self) -> None:
+        """Serve one host until the wire raises Hangup."""
+
+    @abstractmethod
+    def config(self) -> dict[str, Any]:
+        """The keys of an [instrument] table that suit this device, but for the driver and the address."""
+
+    def run(self) -> None:
+        wire = self.wire
+        while not wire.stopping.is_set():
+            with suppress(Hangup):
+                try:
+                    wire.await_host()
+                    self.converse()
+                except Unplugged as unplugged:
+                    wire.unplug()
+                    wire.stopping.wait(unplugged.seconds)
+                    self.power_up()
+                    wire.plug()
+
+
+def digitise(light: Array, full_scale: int, nonlinearity: tuple[float, ...], dark: float = 0.0) -> NDArray[np.int64]:
+    """The counts of a detector for which light − dark = d / Σ nonlinearity[k] · d^k, with d = counts − dark."""
+    wanted = np.minimum(light, 1.5 * full_scale) - dark
+    counts = wanted
+    for _ in range(8):
+        counts = wanted * polyval(counts, nonlinearity)
+    return np.asarray(np.clip(np.rint(counts + dark), 0, full_scale), dtype=np.int64)
+
+
+def pixel_polynomial(scene: Scene) -> list[float]:
+    """Four coefficients that give the scene's axis from the pixel number, counted from 0."""
+    padded = [*scene.dispersion, 0.0, 0.0][:4]
+    return [term / (scene.samples - 1) ** power for power, term in enumerate(padded)]

@@ -1,0 +1,149 @@
+"""Serves a simulated instrument from a thread of this process."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event, Thread
+from typing import Any
+
+import numpy as np
+
+from linestream.sim_instrument.device import Device
+from linestream.sim_instrument.faults import LINK_FAULTS, FaultFile, Faults
+from linestream.sim_instrument.ocean_sts import OceanSts
+from linestream.sim_instrument.optics import Scene
+from linestream.sim_instrument.scan_files import drop_files, write_scans
+from linestream.sim_instrument.scenes import make_scene
+from linestream.sim_instrument.wire import PtyWire, TcpWire, Wire
+
+DEVICES: dict[str, type[Device]] = {
+    "ocean-sts": OceanSts,
+}
+SIMULATED = ("sim", "replay", *DEVICES, "folder")
+# A simulated instrument answers at once, so its driver need not wait as long as for a real one.
+TIMEOUT = 2.0
+FAULT_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A running simulator.
+
+    Attributes:
+        instrument: the [instrument] table that reaches it, from this process or another.
+        scene: the scene as the instrument sees it.
+        faults: the names that `inject` takes.
+        device: the firmware of a wire-level instrument.
+    """
+
+    instrument: dict[str, Any]
+    scene: Scene
+    faults: tuple[str, ...] = ()
+    device: Device | None = None
+    _queue: Faults | FaultFile = field(default_factory=Faults)
+
+    @property
+    def calibration(self) -> str:
+        return self.scene.calibration
+
+    @property
+    def truth(self) -> list[tuple[float, float]]:
+        return self.scene.truth
+
+    @property
+    def instrument_toml(self) -> str:
+        pairs = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in self.instrument.items())
+        return "[instrument]\n" + "".join(pairs)
+
+    def inject(self, fault: str, seconds: float = FAULT_SECONDS) -> None:
+        """Make a fault strike once, at the next scan. "silence", "late" and "unplug" last for `seconds`."""
+        self.check_fault(fault)
+        self._queue.add(fault, seconds)
+
+    @property
+    def faults_waiting(self) -> int:
+        return len(self._queue)
+
+    def check_fault(self, fault: str) -> None:
+        if fault not in self.faults:
+            choice = f"choose from {', '.join(self.faults)}" if self.faults else "it has none"
+            raise ValueError(f"the {self.instrument['driver']} simulator has no fault {fault!r}; {choice}")
+
+
+@contextmanager
+def simulate(
+    driver: str, scene: str | Scene | None = None, *, seed: int = 0, paced: bool = True, port: int = 0, link: str = ""
+) -> Iterator[Simulation]:
+    """Serve the instrument for a driver. Raises ValueError for a driver or scene that cannot be simulated.
+
+    Args:
+        paced: take as long as real exposures and baud rates do; if not, run as fast as possible.
+        port: the loopback port of a networked instrument; 0 takes a free one.
+        link: "pty" or "tcp", in place of the instrument's usual link.
+    """
+    if driver not in SIMULATED:
+        raise ValueError(f"there is no simulator for {driver!r}; choose from {', '.join(SIMULATED)}")
+    kind = DEVICES.get(driver)
+    scene = scene or (kind.default_scene if kind else "seven-lines")
+    seen = make_scene(scene) if isinstance(scene, str) else scene
+    rng, rate = np.random.default_rng(seed), 10.0 if paced else 0.0
+    with TemporaryDirectory(prefix="linestream-") as name:
+        folder = Path(name)
+        if kind is not None:
+            if kind.periodic != (seen.fsr is not None):
+                raise ValueError(f"{driver} {'needs' if kind.periodic else 'cannot show'} a Fabry–Pérot scene")
+            on_pty = (link or kind.link) == "pty"
+            wire = PtyWire(Faults(), paced, folder / "port") if on_pty else TcpWire(Faults(), paced, port)
+            yield from _serve(driver, kind(seen, wire, rng))
+        elif driver == "sim":
+            if not isinstance(scene, str):
+                raise ValueError("the sim driver takes a scene by name")
+            mailbox = FaultFile(folder / "fault")
+            table = {"driver": driver, "scene": scene, "rate": rate, "seed": seed, "fault_file": str(mailbox.path)}
+            yield Simulation(table, seen, LINK_FAULTS, None, mailbox)
+        elif driver == "replay":
+            write_scans(folder / "scans.csv", seen, rng, 20)
+            yield Simulation({"driver": driver, "files": [str(folder / "scans.csv")], "rate": rate, "loop": True}, seen)
+        else:
+            faults, stopping, inbox = Faults(), Event(), folder / "inbox"
+            inbox.mkdir()
+            table = {"driver": driver, "path": str(inbox), "settle": 0.2, "ledger": str(folder / "ledger")}
+            with _running(lambda: drop_files(inbox, seen, rng, faults, stopping), stopping):
+                yield Simulation(table, seen, ("garbage",), None, faults)
+
+
+def _serve(driver: str, device: Device) -> Iterator[Simulation]:
+    wire = device.wire
+    try:
+        try:
+            wire.plug()
+        except OSError as error:
+            raise ValueError(f"cannot open the simulator's port: {error.strerror}") from None
+        table = {"driver": driver, **_address(wire, device.link == "tcp"), **device.config(), "timeout": TIMEOUT}
+        with _running(device.run, wire.stopping):
+            yield Simulation(table, device.scene, device.faults, device, wire.faults)
+    finally:
+        wire.stopping.set()
+        wire.unplug()
+
+
+def _address(wire: Wire, visa: bool) -> dict[str, str]:
+    if isinstance(wire, PtyWire):
+        return {"resource": f"ASRL{wire.link}::INSTR"} if visa else {"port": str(wire.link)}
+    assert isinstance(wire, TcpWire)
+    host = "127.0.0.1"
+    return {"resource": f"TCPIP::{host}::{wire.port}::SOCKET"} if visa else {"port": f"socket://{host}:{wire.port}"}
+
+
+@contextmanager
+def _running(work: Callable[[], None], stopping: Event) -> Iterator[None]:
+    thread = Thread(target=work, name="simulator", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        thread.join(10)
