@@ -4,8 +4,18 @@ import os
 
 import typer
 
+from linestream.cli.check import check
 from linestream.cli.convert import convert
+from linestream.cli.ctl import ctl
+from linestream.cli.demo import demo
+from linestream.cli.export import export
+from linestream.cli.init import init
+from linestream.cli.keygen import keygen
+from linestream.cli.listen import listen
+from linestream.cli.run import run
+from linestream.cli.simulate import simulate
 from linestream.cli.solve import solve
+from linestream.cli.status import status
 
 app = typer.Typer(
     help="Turn spectrometer scans into spectral lines, and stream them.",
@@ -14,8 +24,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo)
 app.command()(solve)
 app.command()(convert)
+app.command()(simulate)
+app.command()(init)
+app.command()(check)
+app.command()(run)
+app.command()(listen)
+app.command()(status)
+app.command()(ctl)
+app.command()(export)
+app.command()(keygen)
 
 
 def main() -> None:
