@@ -8,6 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from linestream.daemon.messages import Gap as Gap
+    from linestream.daemon.messages import Status as Status
+    from linestream.daemon.messages import StreamResult as StreamResult
+    from linestream.daemon.messages import StreamScan as StreamScan
+    from linestream.daemon.subscriber import Subscriber as Subscriber
     from linestream.drivers.scan import Scan as Scan
     from linestream.solver.calibration import Calibration as Calibration
     from linestream.solver.calibration import CalibrationError as CalibrationError
@@ -20,10 +25,15 @@ if TYPE_CHECKING:
 _HOMES = {
     "Calibration": "solver.calibration",
     "CalibrationError": "solver.calibration",
+    "Gap": "daemon.messages",
     "Line": "solver.result",
     "Result": "solver.result",
     "Scan": "drivers.scan",
     "Solver": "solver.solver",
+    "Status": "daemon.messages",
+    "StreamResult": "daemon.messages",
+    "StreamScan": "daemon.messages",
+    "Subscriber": "daemon.subscriber",
     "load_calibration": "solver.calibration",
     "parse_calibration": "solver.calibration",
 }

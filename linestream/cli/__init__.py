@@ -5,6 +5,7 @@ import os
 import typer
 
 from linestream.cli.check import check
+from linestream.cli.calibrate import calibrate
 from linestream.cli.convert import convert
 from linestream.cli.ctl import ctl
 from linestream.cli.demo import demo
@@ -26,6 +27,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(solve)
+app.command()(calibrate)
 app.command()(convert)
 app.command()(simulate)
 app.command()(init)

@@ -1,0 +1,69 @@
+"""What each request to the control socket does."""
+
+from importlib.metadata import version
+from typing import TYPE_CHECKING, assert_never
+
+from linestream.daemon import control_protocol as requests
+from linestream.daemon.messages import LINES, SCAN, STATUS, History
+from linestream.daemon.pipeline import Pipeline
+
+if TYPE_CHECKING:
+    from linestream.daemon.service import Service
+
+
+def carry_out(service: "Service", request: requests.Request) -> object:
+    """The result, or a Future of it. Raises ControlError."""
+    acquisition = service.pipeline.acquisition
+    match request:
+        case requests.Describe():
+            return _describe(service.pipeline)
+        case requests.Status():
+            return service.status()
+        case requests.Health():
+            status = service.status()
+            return {"healthy": status.healthy, "state": status.state, "warnings": status.warnings}
+        case requests.Get():
+            return acquisition.settings
+        case requests.History():
+            return _history(service.pipeline, request)
+        case requests.Pause() | requests.Resume():
+            acquisition.set_paused(isinstance(request, requests.Pause))
+            return {"state": service.status().state}
+        case requests.Set():
+            return acquisition.configure(request.settings)
+        case requests.Dark():
+            return acquisition.take_dark(request.scans)
+        case requests.Reload():
+            return service.reload()
+        case _:
+            assert_never(request)
+
+
+def _describe(pipeline: Pipeline) -> dict[str, object]:
+    config, calibration = pipeline.config, pipeline.processing.calibration
+    return {
+        **pipeline.publisher.origin,
+        "release": version("linestream"),
+        "driver": config.instrument["driver"],
+        "identity": pipeline.acquisition.identity,
+        "settings": pipeline.acquisition.settings,
+        "unit": pipeline.processing.unit,
+        "calibration": calibration.digest,
+        "shape": calibration.content.response.shape,
+        "publish": pipeline.publisher.address,
+        "topics": [topic.decode() for topic in (LINES, SCAN, STATUS)],
+        "commands": requests.COMMANDS,
+        "overload": config.pipeline.overload,
+        "journal": config.journal is not None,
+        "journal_scans": config.journal is not None and config.journal.scans,
+        "curve": config.access is not None,
+    }
+
+
+def _history(pipeline: Pipeline, request: requests.History) -> History:
+    sequence, body = pipeline.publisher.newest
+    history = pipeline.journal.history(request) if pipeline.journal else History([])
+    if history.results or request.run != pipeline.publisher.run:
+        return history
+    # The newest result is at hand even without a journal.
+    return History([body] if request.after < sequence <= request.until else [], sequence)

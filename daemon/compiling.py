@@ -1,0 +1,42 @@
+"""Compiles the solver or loads it, also from a read-only install and after a power cut has damaged the cache."""
+
+import logging
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from linestream.solver import factor_cache
+
+log = logging.getLogger(__name__)
+_SOLVER_FOLDER = Path(factor_cache.__file__).parent
+
+
+def compile_solver() -> None:
+    """Call before anything else imports Numba, which reads the place of its cache only once."""
+    cache = _numba_cache()
+    from linestream.solver.pool import warm_up
+
+    try:
+        warm_up()
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        log.warning("the compiled solver cannot be loaded (%r), so it is compiled afresh", error)
+        for stale in cache.rglob("*.nb[ic]"):
+            if cache is _SOLVER_FOLDER or stale.parent.name.startswith(("solver_", "refine_")):
+                stale.unlink(missing_ok=True)
+        warm_up()
+
+
+def _numba_cache() -> Path:
+    if given := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(given)
+    if os.access(_SOLVER_FOLDER, os.W_OK):
+        return _SOLVER_FOLDER
+    cache = factor_cache.default_cache_directory().parent / "numba"
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+    if not os.access(cache, os.W_OK):
+        log.warning("%s cannot be written, so the solver is compiled at each start; set CACHE_DIRECTORY", cache)
+        cache = Path(tempfile.mkdtemp(prefix="linestream-numba-"))
+    os.environ["NUMBA_CACHE_DIR"] = str(cache)
+    return cache

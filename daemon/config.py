@@ -1,0 +1,229 @@
+"""The daemon's config file. docs/config.md describes each key."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+from msgspec.structs import replace
+
+from linestream.daemon import addresses
+from linestream.daemon.keys import KeyPair, load_key_pair, load_public_key
+from linestream.drivers.driver import Driver
+from linestream.solver import toml_input
+from linestream.solver.calibration import Calibration, CalibrationError, Positive, Table, parse_calibration
+
+_SECRET_KEY = re.compile("password|passphrase|secret|token", re.IGNORECASE)
+Text = Annotated[str, Meta(min_length=1, max_length=4096)]
+
+
+class ConfigError(ValueError):
+    """The config is invalid. The message names the file, the key and the cause."""
+
+
+class StreamTable(Table, frozen=True):
+    publish: Text = addresses.DEFAULT_PUBLISH
+    control: Text | None = None
+    backlog_megabytes: Annotated[float, Meta(gt=0, le=4096)] = 4.0
+
+
+class PipelineTable(Table, frozen=True):
+    overload: Literal["drop", "wait"] | None = None
+    queue: Annotated[int, Meta(ge=1, le=10_000)] = 64
+    max_wait_seconds: Positive = 2.0
+    poor_fit_chi2: Positive = 3.0
+    poor_fit_seconds: Annotated[float, Meta(ge=0)] = 60.0
+
+
+class JournalTable(Table, frozen=True):
+    directory: Text
+    scans: bool = False
+    max_megabytes: Annotated[float, Meta(ge=1, le=1e9)] = 1000.0
+    max_days: Positive | None = None
+    sync_seconds: Annotated[float, Meta(ge=0, le=3600)] = 5.0
+
+
+class SecurityTable(Table, frozen=True):
+    key: Text | None = None
+    allow: tuple[Text, ...] = ()
+    read_only: tuple[Text, ...] = ()
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        if bool(self.key) != bool(self.allow or self.read_only):
+            raise ValueError("CURVE needs both key, the daemon's secret key file, and allow or read_only, the clients")
+        if self.key and self.insecure:
+            raise ValueError("give either key or insecure = true")
+
+
+class MetricsTable(Table, frozen=True):
+    listen: Text = "127.0.0.1:9556"
+    insecure: bool = False
+
+
+class _File(Table, frozen=True):
+    calibration: Text
+    instrument: dict[str, Any]
+    name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
+    stream: StreamTable = StreamTable(control=addresses.DEFAULT_CONTROL)
+    pipeline: PipelineTable = PipelineTable()
+    journal: JournalTable | None = None
+    security: SecurityTable = SecurityTable()
+    metrics: MetricsTable | None = None
+
+
+@dataclass(frozen=True)
+class Access:
+    """The daemon's keys, and the public keys of its clients."""
+
+    key_file: Path
+    own: KeyPair
+    operators: frozenset[bytes]
+    readers: frozenset[bytes]
+
+
+@dataclass(frozen=True)
+class CalibrationFile:
+    """A calibration with its text, which the journal keeps."""
+
+    content: Calibration
+    text: str
+    digest: str
+
+
+@dataclass(frozen=True, repr=False)
+class Config:
+    """A valid config with absolute paths. It has no repr, because [instrument] may hold a password."""
+
+    path: Path
+    name: str
+    calibration: Path
+    instrument: dict[str, Any]
+    stream: StreamTable
+    pipeline: PipelineTable
+    journal: JournalTable | None
+    access: Access | None
+    metrics: MetricsTable | None
+
+    def make_driver(self) -> Driver:
+        """Validate [instrument] and build its driver, touching no hardware. Raises ConfigError."""
+        from linestream.drivers.registry import make_driver
+
+        try:
+            return make_driver(self.instrument, self.path.absolute().parent)
+        except ValueError as error:
+            raise ConfigError(f"{self.path}: {self.without_secrets(error)}") from None
+
+    def without_secrets(self, message: object) -> str:
+        """A driver's message, fit for a log or a client. An instrument may echo what it was sent."""
+        text = str(message)
+        for key, value in self.instrument.items():
+            if _SECRET_KEY.search(key) and (secret := str(value).strip()):
+                for spelling in (secret, repr(secret)[1:-1], repr(secret.encode())[2:-1]):
+                    text = text.replace(spelling, "***")
+        return text
+
+    @property
+    def key_file(self) -> Path | None:
+        return self.access.key_file if self.access else None
+
+    @property
+    def private_files(self) -> list[Path]:
+        """Those that hold a password or a secret key."""
+        has_password = any(_SECRET_KEY.search(key) and value for key, value in self.instrument.items())
+        return [self.path] * has_password + ([self.key_file] if self.key_file else [])
+
+    @property
+    def instrument_digest(self) -> str:
+        """Changes whenever [instrument] does, but for its passwords."""
+        public = {key: value for key, value in self.instrument.items() if not _SECRET_KEY.search(key)}
+        return hashlib.sha256(msgspec.json.encode(public, order="sorted")).hexdigest()[:16]
+
+
+def load_config(path: Path) -> Config:
+    """Read and validate a config, with its key files. Raises ConfigError."""
+    base = path.absolute().parent
+    try:
+        file = toml_input.decode(toml_input.read_text(path), _File)
+        # Files in a folder can wait, whereas a live instrument's scans go stale.
+        overload = file.pipeline.overload or ("wait" if file.instrument.get("driver") == "folder" else "drop")
+        return Config(
+            path=path,
+            name=file.name or path.stem,
+            calibration=base / file.calibration,
+            instrument=file.instrument,
+            stream=_checked_stream(file.stream, file.security, base),
+            pipeline=replace(file.pipeline, overload=overload),
+            journal=file.journal and replace(file.journal, directory=str(base / file.journal.directory)),
+            access=_access(file.security, base),
+            metrics=file.metrics and _checked_metrics(file.metrics),
+        )
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def read_calibration_file(path: Path) -> CalibrationFile:
+    """Raises CalibrationError."""
+    try:
+        text = toml_input.read_text(path)
+    except ValueError as error:
+        raise CalibrationError(f"{path}: {error}") from None
+    content = parse_calibration(text, str(path))
+    return CalibrationFile(content, text, content.digest)
+
+
+@contextmanager
+def _at(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _checked_stream(stream: StreamTable, security: SecurityTable, base: Path) -> StreamTable:
+    def checked(key: str, text: str) -> str:
+        with _at(f"stream.{key}"):
+            address = addresses.normalised(text, base)
+            if not (addresses.is_local(address) or security.key or security.insecure):
+                raise ValueError(
+                    f"other machines can reach {text}; set key and allow under [security] (see linestream keygen), "
+                    "or insecure = true there"
+                )
+            return address
+
+    publish = checked("publish", stream.publish)
+    control = stream.control and checked("control", stream.control)
+    if publish == control and not publish.endswith(":*"):
+        raise ValueError("stream.control: must differ from stream.publish")
+    return replace(stream, publish=publish, control=control)
+
+
+def _access(security: SecurityTable, base: Path) -> Access | None:
+    if security.key is None:
+        return None
+    with _at("security.key"):
+        own = load_key_pair(base / security.key)
+    with _at("security.allow"):
+        # Whoever holds the daemon's own key is its administrator, so commands given the config can connect.
+        operators = frozenset([own.public, *(load_public_key(key, base) for key in security.allow)])
+    with _at("security.read_only"):
+        readers = frozenset(load_public_key(key, base) for key in security.read_only)
+    return Access(base / security.key, own, operators, readers)
+
+
+def _checked_metrics(metrics: MetricsTable) -> MetricsTable:
+    try:
+        address = addresses.normalised(f"tcp://{metrics.listen}")
+    except ValueError:
+        raise ValueError(f"metrics.listen: {metrics.listen!r} is not an address like 127.0.0.1:9556") from None
+    if not (addresses.is_local(address) or metrics.insecure):
+        raise ValueError(
+            f"metrics.listen: other machines can reach {metrics.listen}, and metrics are plain HTTP; "
+            "set insecure = true under [metrics] to allow that"
+        )
+    return replace(metrics, listen=address.removeprefix("tcp://"))

@@ -1,0 +1,90 @@
+"""Requests and errors of the control socket. docs/stream.md describes them."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from linestream.drivers.scan import Setting
+
+MOST_REQUEST_BYTES = 4096
+Sequence = Annotated[int, Meta(ge=0, lt=2**40)]
+Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+
+
+class ControlError(Exception):
+    """A request failed. `code` says how, in a word that programs can rely on."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Query(msgspec.Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
+    """A request that changes nothing."""
+
+
+class Order(Query):
+    """A request that read-only clients may not make."""
+
+
+class Describe(Query):
+    pass
+
+
+class Status(Query):
+    pass
+
+
+class Health(Query):
+    pass
+
+
+class Get(Query):
+    pass
+
+
+class History(Query):
+    run: str
+    after: Sequence = 0
+    until: Sequence = 2**40 - 1
+    towards: str | None = None
+
+
+class Pause(Order):
+    pass
+
+
+class Resume(Order):
+    pass
+
+
+class Set(Order):
+    settings: Annotated[dict[str, Setting], Meta(min_length=1)]
+    wait: Seconds = 10.0
+
+
+class Dark(Order):
+    scans: Annotated[int, Meta(ge=0, le=10_000)] = 16
+    wait: Seconds = 120.0
+
+
+class Reload(Order):
+    wait: Seconds = 60.0
+
+
+Request = Describe | Status | Health | Get | History | Pause | Resume | Set | Dark | Reload
+COMMANDS = tuple(kind.__name__.lower() for kind in Request.__args__)
+
+
+def decode_request(body: bytes) -> Request:
+    """Raises ControlError."""
+    if len(body) > MOST_REQUEST_BYTES:
+        raise ControlError("too_large", f"a request may have {MOST_REQUEST_BYTES} bytes at most")
+    try:
+        request: Request = msgspec.msgpack.decode(body, type=Request)
+    except (ValueError, RecursionError) as error:
+        if str(error).startswith("Invalid value") and str(error).endswith("`$.command`"):
+            raise ControlError("unknown_command", f"the commands are {', '.join(COMMANDS)}") from None
+        raise ControlError("bad_request", f"not a valid request: {error}") from None
+    return request

@@ -1,0 +1,93 @@
+"""What is wrong with the daemon now: warnings, stuck threads and a lasting poor fit."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from threading import Lock, Thread
+
+log = logging.getLogger(__name__)
+_LOG_INTERVAL = 10.0
+_GRACE_SECONDS = 2.0
+
+
+class Warnings:
+    """Standing warnings, by code. Changes are logged, but not so often that a flapping fault fills a disk."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._standing: dict[str, tuple[str, float]] = {}
+        self._logged: dict[str, tuple[str, float]] = {}
+
+    def set(self, code: str, message: str, lasting: float = float("inf")) -> None:
+        """Raise a warning, until it is cleared or for `lasting` seconds."""
+        now = time.monotonic()
+        with self._lock:
+            self._standing[code] = message, now + lasting
+            said, when = self._logged.get(code, ("", -_LOG_INTERVAL))
+            if said == message or now - when < _LOG_INTERVAL:
+                return
+            self._logged[code] = message, now
+        log.warning("%s: %s", code, message)
+
+    def clear(self, code: str) -> None:
+        with self._lock:
+            if not self._standing.pop(code, None):
+                return
+            said, when = self._logged[code]
+            self._logged[code] = "", when
+        if said:
+            log.info("%s: over", code)
+
+    def standing(self) -> dict[str, str]:
+        with self._lock:
+            entries = dict(self._standing)
+        now = time.monotonic()
+        for code in [code for code, (_, until) in entries.items() if until < now]:
+            self.clear(code)
+            del entries[code]
+        return {code: message for code, (message, _) in entries.items()}
+
+
+class Worker(Thread):
+    """A thread that says how long each step may take, so that slow can be told from stuck."""
+
+    def __init__(self, name: str, work: Callable[[], None]) -> None:
+        super().__init__(name=name, daemon=True)
+        self._work = work
+        self._due = float("inf")
+        self.crashed = False
+
+    def run(self) -> None:
+        try:
+            self._work()
+        except BaseException:
+            log.exception("the %s thread failed", self.name)
+            self.crashed = True
+        self._due = float("inf")
+
+    def expect(self, seconds: float) -> None:
+        """Promise to call again within this time."""
+        self._due = time.monotonic() + seconds + _GRACE_SECONDS
+
+    @property
+    def stuck(self) -> bool:
+        return time.monotonic() > self._due
+
+
+class FitHistory:
+    """Tells for how long most of the recent fits have been poor."""
+
+    def __init__(self) -> None:
+        self._recent: deque[bool] = deque(maxlen=20)
+        self._poor_since: float | None = None
+
+    def add(self, poor: bool, now: float) -> float | None:
+        """Seconds since most fits turned poor, or None while they are not."""
+        self._recent.append(poor)
+        if sum(self._recent) <= max(2, len(self._recent) / 2):
+            self._poor_since = None
+            return None
+        if self._poor_since is None:
+            self._poor_since = now
+        return now - self._poor_since

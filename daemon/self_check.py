@@ -1,0 +1,184 @@
+"""Finds what would keep a config from working on this machine, as this user."""
+
+import grp
+import os
+import pwd
+import re
+import shutil
+import stat
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import zmq
+
+from linestream.daemon.addresses import from_this_machine
+from linestream.daemon.compiling import compile_solver
+from linestream.daemon.config import CalibrationFile, Config, ConfigError, JournalTable, read_calibration_file
+from linestream.daemon.journal_format import FILE_NAME, JournalError
+from linestream.daemon.journal_reader import JournalReader
+from linestream.daemon.messages import Status
+from linestream.daemon.metrics import metrics_server
+from linestream.daemon.sockets import Context, StartError, bind, new_socket
+from linestream.daemon.solving import ScanSolver, is_poor
+from linestream.daemon.subscriber import Subscriber
+from linestream.drivers.driver import Driver
+from linestream.drivers.scan import Scan
+from linestream.solver.calibration import CalibrationError
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "note", "problem"]
+    text: str
+
+
+def findings(config: Config, try_instrument: bool) -> Iterator[Finding]:
+    """Each as soon as it is known. A daemon that is running on this config is left undisturbed."""
+    calibration = driver = None
+    try:
+        calibration = read_calibration_file(config.calibration)
+        yield Finding("ok", f"calibration: {calibration.content.response.shape}, digest {calibration.digest}")
+    except CalibrationError as error:
+        yield Finding("problem", f"calibration: {error}")
+    try:
+        driver = config.make_driver()
+    except ConfigError as error:
+        yield Finding("problem", str(error).removeprefix(f"{config.path}: "))
+    yield from _secrets(config)
+    if config.journal:
+        yield from _journal(config.journal)
+    else:
+        yield Finding("note", "journal: there is none, so results are not recorded and subscribers cannot catch up")
+    sockets = list(_sockets(config))
+    if sockets[0].verdict == "problem" and (status := _running_daemon(config)):
+        yield Finding("note", f"a daemon runs on this config and is {status.state}, so the instrument was left alone")
+        yield from (Finding("problem", f"{code}: {message}") for code, message in status.warnings.items())
+        return
+    yield from sockets
+    port = list(_serial_port(config))
+    yield from port
+    if config.instrument.get("driver") == "folder":
+        yield Finding("note", "instrument: no file was tried, since the daemon would then pass over it")
+    elif driver and try_instrument and all(finding.verdict != "problem" for finding in port):
+        yield from _instrument(config, driver, calibration)
+
+
+def _secrets(config: Config) -> Iterator[Finding]:
+    for path in config.private_files:
+        if path.stat().st_mode & stat.S_IROTH:
+            yield Finding("note", f"security: {path} holds a secret and every user may read it; chmod o-r it")
+
+
+def _journal(settings: JournalTable) -> Iterator[Finding]:
+    directory = Path(settings.directory)
+    file = directory / FILE_NAME
+    existing = next(path for path in (directory, *directory.parents) if os.path.lexists(path))
+    if not existing.is_dir():
+        yield Finding("problem", f"journal.directory: {existing} is not a folder")
+        return
+    for path in (existing, file):
+        if os.path.lexists(path) and not os.access(path, os.W_OK):
+            yield Finding("problem", f"journal.directory: {_user()} may not write to {path}")
+            return
+    used = 0
+    if file.exists():
+        used = file.stat().st_size
+        try:
+            with JournalReader(file) as reader:
+                reader.verify()
+        except JournalError as error:
+            yield Finding("problem", f"journal: {error}")
+            return
+    free = shutil.disk_usage(existing).free / 1e6
+    if free < 1:
+        yield Finding("problem", f"journal.directory: the disk of {directory} is full")
+    elif free + used / 1e6 < settings.max_megabytes:
+        yield Finding("note", f"journal.max_megabytes: more than the disk has room for; {free:.0f} MB are free")
+    else:
+        yield Finding("ok", f"journal: {directory} is writable")
+
+
+def _sockets(config: Config) -> Iterator[Finding]:
+    for key, address in (("stream.publish", config.stream.publish), ("stream.control", config.stream.control)):
+        if address:
+            with Context() as context, new_socket(context, zmq.PUB, address) as socket:
+                try:
+                    bind(socket, address, key)
+                    yield Finding("ok", f"{key}: {address} is free")
+                except StartError as error:
+                    yield Finding("problem", str(error))
+    if config.metrics:
+        try:
+            metrics_server(config.metrics).server_close()
+            yield Finding("ok", f"metrics.listen: {config.metrics.listen} is free")
+        except StartError as error:
+            yield Finding("problem", str(error))
+
+
+def _running_daemon(config: Config) -> Status | None:
+    key = config.key_file
+    try:
+        with Subscriber(from_this_machine(config.stream.publish), key=key, daemon_key=key) as subscriber:
+            return subscriber.status(timeout=2, instrument=config.name)
+    except (TimeoutError, ValueError):
+        return None
+
+
+def _serial_port(config: Config) -> Iterator[Finding]:
+    """Explains the faults that opening the port would report only tersely."""
+    name = config.instrument.get("port")
+    if not (isinstance(name, str) and name.startswith("/")):
+        return
+    port = Path(name)
+    if not os.access(port, os.F_OK):
+        present = ", ".join(map(str, sorted(Path("/dev/serial/by-id").glob("*")))) or "no USB serial port"
+        yield Finding("problem", f"instrument.port: {port} does not exist; is it plugged in? There is {present}")
+    elif not port.is_char_device():
+        yield Finding("problem", f"instrument.port: {port} is not a serial port")
+    elif not os.access(port, os.R_OK | os.W_OK):
+        group = next((entry.gr_name for entry in grp.getgrall() if entry.gr_gid == port.stat().st_gid), "?")
+        advice = "is a login console running on it?" if group == "tty" else f"it belongs to the group {group}"
+        yield Finding("problem", f"instrument.port: {_user()} may not open {port}; {advice}")
+    elif re.fullmatch(r"/dev/tty(USB|ACM)\d+", name):
+        yield Finding("note", f"instrument.port: replugging can renumber {port}; prefer its link in /dev/serial/by-id")
+
+
+def _instrument(config: Config, driver: Driver, calibration: CalibrationFile | None) -> Iterator[Finding]:
+    try:
+        yield Finding("ok", f"instrument: connected to {config.without_secrets(driver.open())}")
+        scan, deadline = None, time.monotonic() + 2
+        while scan is None and time.monotonic() < deadline:
+            scan = driver.read()
+    except Exception as error:  # Whatever a driver raises is the finding.
+        yield Finding("problem", f"instrument: {config.without_secrets(error) or type(error).__name__}")
+        return
+    finally:
+        driver.close()
+    if scan is None:
+        yield Finding("note", "instrument: it has no scan yet, so the calibration was not tried")
+    elif calibration:
+        yield from _solution(config, scan, calibration)
+
+
+def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Iterator[Finding]:
+    span = f"{scan.axis.min():.6g} to {scan.axis.max():.6g} {scan.unit}".strip()
+    yield Finding("ok", f"instrument: a scan has {scan.axis.size} samples from {span}")
+    if (unit := calibration.content.axis.unit) and scan.unit and unit != scan.unit:
+        yield Finding("note", f"calibration: its unit is {unit}, but the instrument's is {scan.unit}")
+    compile_solver()
+    result, failure = ScanSolver(calibration).solve(scan, None)
+    summary = f"{len(result.lines)} lines, reduced chi2 {result.reduced_chi2:.2f} {' '.join(result.flags)}".strip()
+    if failure:
+        yield Finding("problem", f"calibration: {config.calibration}: {failure}")
+    elif is_poor(result, config.pipeline.poor_fit_chi2):
+        yield Finding("note", f"calibration: it fits the scan poorly ({summary}); see linestream calibrate")
+    else:
+        yield Finding("ok", f"solver: {summary}")
+
+
+def _user() -> str:
+    try:
+        return f"the user {pwd.getpwuid(os.geteuid()).pw_name}"
+    except KeyError:
+        return f"the user {os.geteuid()}"

@@ -1,0 +1,156 @@
+"""The daemon's main thread: it answers clients, publishes the status and speaks to systemd."""
+
+import logging
+import os
+import sys
+import time
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+import zmq
+
+from linestream.daemon.commands import carry_out
+from linestream.daemon.config import Config, read_calibration_file
+from linestream.daemon.control import ControlSocket
+from linestream.daemon.control_protocol import ControlError
+from linestream.daemon.gate import Gate
+from linestream.daemon.ledger import Ledger
+from linestream.daemon.messages import FORMAT_VERSION, Status
+from linestream.daemon.metrics import metrics_server, serve_metrics
+from linestream.daemon.notify import Notifier
+from linestream.daemon.pipeline import Pipeline
+from linestream.daemon.process import Signals, memory_bytes
+from linestream.daemon.publisher import Publisher
+from linestream.daemon.sockets import Context, StartError
+
+log = logging.getLogger(__name__)
+_TICK_SECONDS = 0.1
+_STATUS_SECONDS = 0.5
+
+
+class Service:
+    def __init__(self, config: Config) -> None:
+        """Validate everything and bind the sockets. Raises ConfigError, CalibrationError or StartError."""
+        calibration = read_calibration_file(config.calibration)
+        driver = config.make_driver()
+        self._began = time.monotonic()
+        self._notifier = Notifier()
+        self._reloading: Future[Any] | None = None
+        self._stopped = False
+        self._status_due = 0.0
+        self._summary = ""
+        self._context = Context()
+        run = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.urandom(4).hex()}"
+        ledger, control = Ledger(), config.stream.control
+        self._gate = gate = Gate(self._context, config.access, ledger)
+        try:
+            publisher = Publisher(gate, config.stream, config.name, run)
+            self._control = ControlSocket(gate, control, partial(carry_out, self), ledger) if control else None
+            self._metrics = config.metrics and metrics_server(config.metrics)
+            self.pipeline = Pipeline(config, calibration, driver, publisher, ledger)
+        except StartError as error:
+            self._context.destroy()
+            raise StartError(f"{config.path}: {error}") from None
+
+    def run(self, signals: Signals) -> int:
+        """Serve until SIGTERM or SIGINT. Returns the exit status."""
+        # A thread that returns from I/O should not wait 5 ms for the interpreter.
+        sys.setswitchinterval(0.001)
+        poller = zmq.Poller()
+        handlers = {self._gate.questions: self._gate.answer}
+        if self._control:
+            handlers[self._control.socket] = self._control.serve
+        for socket in handlers:
+            poller.register(socket, zmq.POLLIN)
+        self._announce()
+        self.pipeline.start()
+        next_tick = 0.0
+        while not (signals.stop or self._crashed):
+            for socket, _ in poller.poll(max(1, int(1000 * (next_tick - time.monotonic())))):
+                handlers[socket]()
+            if time.monotonic() >= next_tick:
+                next_tick = time.monotonic() + _TICK_SECONDS
+                self._tick(signals)
+        self._stop()
+        return int(self._crashed)
+
+    def status(self) -> Status:
+        pipeline, acquisition = self.pipeline, self.pipeline.acquisition
+        return Status(
+            version=FORMAT_VERSION,
+            instrument=pipeline.config.name,
+            run=pipeline.publisher.run,
+            time=time.time(),
+            uptime=time.monotonic() - self._began,
+            state="stopped" if self._stopped else acquisition.state if pipeline.processing.ready else "starting",
+            warnings=pipeline.warnings.standing(),
+            sequence=pipeline.publisher.newest[0],
+            identity=acquisition.identity,
+            calibration=pipeline.processing.calibration.digest,
+            settings=acquisition.settings,
+            dark=dark.time if (dark := acquisition.dark) else None,
+            counters=pipeline.ledger.counters(),
+            stages=pipeline.ledger.stages(),
+            memory_bytes=memory_bytes(),
+            control=self._control.address if self._control else None,
+        )
+
+    def reload(self) -> Future[Any]:
+        """Raises ControlError."""
+        if self._reloading:
+            raise ControlError("busy", "a reload is under way")
+        self._notifier.reloading()
+        self._reloading = self.pipeline.begin_reload()
+        return self._reloading
+
+    @property
+    def _crashed(self) -> bool:
+        return any(worker.crashed for worker in self.pipeline.workers)
+
+    def _announce(self) -> None:
+        """Ready means that the sockets are bound. Neither the instrument nor a first compile holds up the start."""
+        config, publish = self.pipeline.config, self.pipeline.publisher.address
+        control = self._control.address if self._control else ""
+        log.info("%s publishes on %s; control %s", config.name, publish, f"on {control}" if control else "is off")
+        if self._metrics:
+            serve_metrics(self._metrics, self.status)
+            log.info("metrics are on port %d", self._metrics.server_port)
+        self._notifier.send(READY=1, X_PUBLISH=publish, X_CONTROL=control)
+
+    def _tick(self, signals: Signals) -> None:
+        if self._reloading and self._reloading.done():
+            self._reloading = None
+            self._notifier.send(READY=1)
+        if signals.reload and not self._reloading:
+            signals.reload = False
+            self.reload()
+        if self._control:
+            self._control.send_late_answers()
+        if stuck := [worker.name for worker in self.pipeline.workers if worker.stuck]:
+            self.pipeline.warnings.set("stuck", f"the {' and '.join(stuck)} thread is past its deadline")
+        else:
+            self.pipeline.warnings.clear("stuck")
+            self._notifier.feed_watchdog()
+        if self.pipeline.publisher.has_newcomer() or time.monotonic() >= self._status_due:
+            self._publish_status()
+
+    def _publish_status(self) -> None:
+        self._status_due = time.monotonic() + _STATUS_SECONDS - _TICK_SECONDS / 2
+        status = self.pipeline.publisher.publish_status(self.status)
+        if (summary := "; ".join([status.state, *status.warnings.values()])) != self._summary:
+            self._summary = summary
+            self._notifier.send(STATUS=summary)
+
+    def _stop(self) -> None:
+        self._notifier.send(STOPPING=1)
+        self.pipeline.stop()
+        self._stopped = True
+        self._publish_status()
+        counters = self.pipeline.ledger.counters()
+        log.info("stopped: %d scans acquired, %d published", counters.acquired, counters.published)
+        self.pipeline.publisher.close()
+        if self._control:
+            self._control.socket.close()
+        self._gate.questions.close()
+        self._context.term()

@@ -1,0 +1,30 @@
+"""`linestream check`: names what would keep a config from working."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linestream.cli.output import printable
+from linestream.cli.refusal import BAD_INPUT, complain, refusing
+
+
+def check(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's TOML file.")],
+    instrument: Annotated[bool, typer.Option(help="Also connect, take one scan and solve it.")] = True,
+) -> None:
+    """Check a config, its calibration, ports, permissions and instrument. Run it as the daemon's user."""
+    from linestream.daemon.config import ConfigError, load_config
+    from linestream.daemon.self_check import findings
+
+    with refusing(ConfigError):
+        loaded = load_config(config)
+    problems = 0
+    for verdict, text in findings(loaded, instrument):
+        if verdict == "problem":
+            problems += 1
+            complain(printable(f"{config}: {text}"))
+        else:
+            print(printable(f"{verdict:<5}{text}"), flush=True)
+    if problems:
+        raise typer.Exit(BAD_INPUT)

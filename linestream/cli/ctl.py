@@ -1,0 +1,73 @@
+"""`linestream ctl`: gives a running daemon an order."""
+
+import json
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from linestream.cli.target import DaemonKeyOption, KeyOption, find_target, reporting_failures
+
+_ANSWER_SECONDS = 5.0
+
+
+class Command(StrEnum):
+    describe = "describe"
+    health = "health"
+    status = "status"
+    get = "get"
+    set = "set"
+    pause = "pause"
+    resume = "resume"
+    dark = "dark"
+    reload = "reload"
+
+
+def ctl(
+    command: Annotated[Command, typer.Argument(metavar="COMMAND", help=", ".join(Command))],
+    values: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[KEY=VALUE]...", help="For set, the settings. For dark, scans=N; 0 forgets the dark."),
+    ] = None,
+    daemon: Annotated[
+        str | None,
+        typer.Option("--daemon", "-d", help="Its control address or config file [default: tcp://127.0.0.1:5557]"),
+    ] = None,
+    timeout: Annotated[
+        float | None,
+        typer.Option(min=0.1, max=86_400, metavar="SECONDS", help="How long to wait [default: dark 120, else 10]"),
+    ] = None,
+    key: KeyOption = None,
+    daemon_key: DaemonKeyOption = None,
+) -> None:
+    """Ask a daemon something or change it, and print its answer as JSON."""
+    from linestream.daemon.control_client import ask
+    from linestream.daemon.keys import client_keys
+
+    with reporting_failures():
+        target = find_target(daemon, key, daemon_key)
+        if target.control is None:
+            raise ValueError(f"{daemon}: stream.control: is not set, so this daemon takes no orders")
+        given = dict(map(_key_and_value, values or []))
+        request: dict[str, object] = {"settings": given} if command is Command.set else given
+        keys = client_keys(target.key, target.daemon_key)
+        seconds = timeout or (120 if command is Command.dark else 10)
+        if command in (Command.set, Command.dark, Command.reload):
+            # These may take long, but an absent daemon should be noticed at once.
+            ask(target.control, {"command": "health"}, _ANSWER_SECONDS, keys)
+            request["wait"], seconds = seconds, seconds + _ANSWER_SECONDS
+        print(json.dumps(ask(target.control, {**request, "command": command.value}, seconds, keys), indent=2))
+
+
+def _key_and_value(text: str) -> tuple[str, object]:
+    """Numbers, true and false are what they look like. All else is text."""
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise ValueError(f"{text!r} is not of the form KEY=VALUE")
+    if value in ("true", "false"):
+        return key, value == "true"
+    try:
+        number = float(value)
+    except ValueError:
+        return key, value
+    return key, int(value) if value.lstrip("+-").isdecimal() and abs(number) < 2**53 else number

@@ -1,0 +1,99 @@
+"""`linestream init`: writes a config to start from, or the files for systemd."""
+
+import shlex
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linestream.cli.refusal import refusing
+
+_GUESS = """\
+# A placeholder, so that the daemon starts. Do not trust its lines: a wrong width or shape splits and merges them.
+# Measure the instrument instead: linestream calibrate LAMP_SCAN -o THIS_FILE
+[response]
+"""
+# Widths that are typical of each kind of instrument.
+_TYPICAL_FWHM = {"ascii-serial": 9.0, "yokogawa-osa": 0.1}
+_ANY_FWHM = 1.5
+
+
+def init(
+    driver: Annotated[str | None, typer.Argument(metavar="DRIVER", help="sim needs no hardware.")] = None,
+    config: Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The file to write.")] = Path("linestream.toml"),
+    journal: Annotated[
+        Path | None, typer.Option(metavar="DIRECTORY", help="The journal's place [default: beside the config]")
+    ] = None,
+    systemd: Annotated[
+        Path | None,
+        typer.Option(metavar="DIRECTORY", help="Copy the unit, udev rule, install script and example configs there."),
+    ] = None,
+) -> None:
+    """Write a commented config for a driver, with a calibration to begin with. Nothing is overwritten."""
+    from linestream.drivers.registry import driver_names
+
+    with refusing(ValueError):
+        if driver is None and systemd is None:
+            raise ValueError(f"name a driver: {', '.join(driver_names())}")
+        texts = _starter_files(driver, config, journal) if driver else {}
+        _write_all(texts | (_deployment_files(systemd) if systemd else {}))
+    if driver:
+        name = shlex.quote(str(config))
+        print(f"Next: edit it, then `linestream check {name}` and `linestream run {name}`.")
+
+
+def _starter_files(driver: str, config: Path, journal: Path | None) -> dict[Path, str]:
+    import tomllib
+
+    import numpy as np
+
+    from linestream.daemon.config_text import commented_config
+    from linestream.drivers.registry import example_table
+    from linestream.sim_instrument.scenes import make_scene
+
+    table = example_table(driver)
+    keys = tomllib.loads(table)["instrument"]
+    calibration = config.with_name(f"{config.stem}.calibration.toml")
+    directory = str(journal.absolute()) if journal else f"{config.stem}.journal"
+    texts = {config: commented_config(config.stem, calibration.name, table, directory)}
+    if driver == "sim":
+        text = make_scene(keys["scene"]).calibration
+    elif driver == "replay" and not (scans := config.parent / keys["files"][0]).exists():
+        scene, rng = make_scene("seven-lines"), np.random.default_rng(0)
+        rows = np.column_stack([scene.axis, *(scene.draw(rng) for _ in range(5))])
+        texts[scans] = "".join(",".join(f"{cell:.6g}" for cell in row) + "\n" for row in rows)
+        text = (
+            f"# This suits the simulated scans in {scans.name}. For your own: linestream calibrate\n{scene.calibration}"
+        )
+    elif fsr := keys.get("fsr"):
+        text = f'{_GUESS}shape = "airy"\nfsr = {fsr}\nfwhm = {fsr / 150:g}\n'
+    else:
+        text = f'{_GUESS}shape = "gaussian"\nfwhm = {_TYPICAL_FWHM.get(driver, _ANY_FWHM)}\n'
+    # A calibration that is there already is worth more than this one.
+    return texts if calibration.exists() else texts | {calibration: text}
+
+
+def _deployment_files(directory: Path) -> dict[Path, str]:
+    package = files("linestream.systemd")
+    return {
+        place / entry.name: entry.read_text(encoding="utf-8")
+        for source, place in ((package, directory), (package / "examples", directory / "examples"))
+        for entry in sorted(source.iterdir(), key=lambda entry: entry.name)
+        if entry.is_file() and not entry.name.endswith(".py")
+    }
+
+
+def _write_all(texts: dict[Path, str]) -> None:
+    path = Path()
+    try:
+        for path in texts:
+            if path.exists():
+                raise ValueError(f"{path} exists already; move it away or name another")
+        for path, text in texts.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch(0o777 if path.suffix == ".sh" else 0o666, exist_ok=False)
+            path.write_text(text, encoding="utf-8")
+            print(f"Wrote {path}")
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}") from None

@@ -1,0 +1,87 @@
+"""`linestream listen`: prints the results of running daemons."""
+
+from contextlib import suppress
+from itertools import count
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from linestream.cli.output import Format, FormatOption, ResultPrinter, printable
+from linestream.cli.refusal import complain
+from linestream.cli.target import DaemonKeyOption, KeyOption, find_target, reporting_failures
+
+if TYPE_CHECKING:
+    from linestream.daemon.messages import StreamResult
+    from linestream.daemon.subscriber import Since, Subscriber
+
+_PATIENCE_SECONDS = 3.0
+
+
+def listen(
+    daemons: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[DAEMON]...", help="Publish addresses or config files [default: tcp://127.0.0.1:5556]"),
+    ] = None,
+    form: FormatOption = Format.table,
+    scans: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many results.")] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="RUN:SEQUENCE", help="Begin after this result, or at `start` of the journal.")
+    ] = None,
+    timeout: Annotated[
+        float | None, typer.Option(min=0, metavar="SECONDS", help="Fail when no result comes for so long.")
+    ] = None,
+    key: KeyOption = None,
+    daemon_key: DaemonKeyOption = None,
+) -> None:
+    """Print each result of one or more daemons as it comes. Losses and restarts are named on standard error."""
+    from linestream.daemon.addresses import DEFAULT_PUBLISH
+    from linestream.daemon.subscriber import Subscriber
+
+    with reporting_failures(), suppress(KeyboardInterrupt):
+        targets = [find_target(daemon, key, daemon_key) for daemon in daemons or [DEFAULT_PUBLISH]]
+        with Subscriber(
+            *(target.publish for target in targets),
+            since=_parse_since(since),
+            key={target.publish: target.key for target in targets if target.key},
+            daemon_key={target.publish: target.daemon_key for target in targets if target.daemon_key},
+        ) as subscriber:
+            printer = ResultPrinter(form, ("instrument", "run", "sequence", "time"))
+            for _ in range(scans) if scans else count():
+                result = _patiently(subscriber) if timeout is None else subscriber.receive(timeout)
+                report_losses(result)
+                printer.print(result.as_dict())
+
+
+def report_losses(result: "StreamResult") -> None:
+    if result.restarted:
+        complain(printable(f"{result.instrument}: restarted; this is run {result.run}"))
+    for gap in result.missed:
+        complain(printable(f"{result.instrument}: {gap}"))
+
+
+def _patiently(subscriber: "Subscriber") -> "StreamResult":
+    """Wait for a result, and say why if it takes long."""
+    said = ""
+    while True:
+        with suppress(TimeoutError):
+            return subscriber.receive(_PATIENCE_SECONDS)
+        try:
+            status = subscriber.status(timeout=0)
+            state = f"{status.instrument} is {status.state}"
+            news = "" if status.healthy else "; ".join([state, *status.warnings.values()])
+        except TimeoutError:
+            news = "no daemon is heard; is it running there, and does it allow this client's key?"
+        if news and news != said:
+            complain(printable(news))
+        said = news
+
+
+def _parse_since(text: str | None) -> "Since | None":
+    if text is None:
+        return None
+    if text == "start":
+        return "start"
+    run, _, sequence = text.rpartition(":")
+    if not (run and sequence.isdecimal()):
+        raise ValueError(f"--since: {text!r} is neither RUN:SEQUENCE nor start")
+    return run, int(sequence)

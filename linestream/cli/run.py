@@ -1,0 +1,31 @@
+"""`linestream run`: the daemon."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from linestream.cli.refusal import refusing
+
+
+def run(config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's TOML file.")]) -> None:
+    """Read scans, solve them and publish the lines. SIGHUP reloads; SIGTERM stops."""
+    from linestream.daemon.process import Signals, log_to_stderr
+
+    # First of all, so that a signal during the imports is not fatal.
+    signals = Signals()
+    log_to_stderr()
+
+    from linestream.daemon.config import ConfigError, load_config
+    from linestream.daemon.service import Service
+    from linestream.daemon.sockets import StartError
+    from linestream.solver.calibration import CalibrationError
+
+    with refusing(ConfigError, CalibrationError, StartError):
+        service = Service(load_config(config))
+    status = service.run(signals)
+    logging.shutdown()
+    # All is closed. A thread may still be inside the compiler or a hung driver, which an orderly exit would upset.
+    os._exit(status)

@@ -1,0 +1,81 @@
+"""`linestream status`: how a daemon is doing."""
+
+import json
+from contextlib import suppress
+from datetime import timedelta
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from linestream.cli.output import printable
+from linestream.cli.target import FAILED, DaemonKeyOption, KeyOption, Target, find_target, reporting_failures
+
+if TYPE_CHECKING:
+    from linestream.daemon.messages import Status
+
+
+def status(
+    daemon: Annotated[
+        str | None,
+        typer.Argument(metavar="[DAEMON]", help="Either of its addresses, or its config [default: ports 5556, 5557]"),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the status map as JSON.")] = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit 1 unless it is running without warnings.")] = False,
+    timeout: Annotated[float, typer.Option(min=0.1, max=3600, metavar="SECONDS", help="How long to wait.")] = 5.0,
+    key: KeyOption = None,
+    daemon_key: DaemonKeyOption = None,
+) -> None:
+    """Show a daemon's state, warnings, counters and the time that each stage takes."""
+    import msgspec
+
+    with reporting_failures():
+        found = _fetch(find_target(daemon, key, daemon_key), timeout)
+    print(json.dumps(msgspec.to_builtins(found)) if as_json else "\n".join(map(printable, _describe(found))))
+    if strict and not found.healthy:
+        raise typer.Exit(FAILED)
+
+
+def _fetch(target: Target, timeout: float) -> "Status":
+    """From the stream or the control socket, since the user may have given the address of either."""
+    import msgspec
+
+    from linestream.daemon.control_client import ask
+    from linestream.daemon.keys import client_keys
+    from linestream.daemon.messages import Status
+    from linestream.daemon.subscriber import Subscriber
+
+    with Subscriber(target.publish, key=target.key, daemon_key=target.daemon_key) as subscriber:
+        for share in (0.1, 0.4):
+            if target.control:
+                with suppress(TimeoutError):
+                    keys = client_keys(target.key, target.daemon_key)
+                    return msgspec.convert(ask(target.control, {"command": "status"}, share * timeout, keys), Status)
+            with suppress(TimeoutError):
+                return subscriber.status(share * timeout * (1 if target.control else 2))
+    raise TimeoutError(f"no answer from {target.publish} within {timeout:g} s")
+
+
+def _describe(status: "Status") -> list[str]:
+    from msgspec.structs import asdict
+
+    counters = asdict(status.counters)
+    scans = [f"{counters.pop(name)} {name}" for name in ("acquired", "published", "pending")]
+    dropped = counters.pop("dropped")
+    reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items() if count)
+    rows = {
+        "instrument": status.identity or "has not answered yet",
+        "settings": ", ".join(f"{name} = {value}" for name, value in status.settings.items()),
+        "calibration": status.calibration,
+        "dark": status.dark and f"taken {timedelta(seconds=round(status.time - status.dark))} ago",
+        "scans": f"{', '.join(scans)}, {sum(dropped.values())} dropped" + f" ({reasons})" * bool(reasons),
+        "also": ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counters.items() if count),
+        "memory": f"{status.memory_bytes / 1e6:.0f} MB",
+    }
+    lines = [f"{status.instrument}: {status.state}, up {timedelta(seconds=round(status.uptime))}, run {status.run}"]
+    lines += [f"  WARNING      {code}: {message}" for code, message in status.warnings.items()]
+    lines += [f"  {name:<13}{text}" for name, text in rows.items() if text]
+    if status.stages:
+        lines.append(f"  {'stage (ms)':<13}{'median':>9}{'99 %':>9}{'max':>9}")
+    for stage, timing in status.stages.items():
+        lines.append(f"  {stage:<13}" + "".join(f"{1e3 * seconds:9.2f}" for seconds in asdict(timing).values()))
+    return lines

@@ -1,0 +1,60 @@
+"""How the client commands name a daemon: by an address, or by its config file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import typer
+
+from linestream.cli.output import printable
+from linestream.cli.refusal import BAD_INPUT, complain
+
+FAILED = 1
+KeyOption = Annotated[Path | None, typer.Option(metavar="FILE", help="This client's .key_secret file, for CURVE.")]
+DaemonKeyOption = Annotated[str | None, typer.Option(metavar="KEY", help="The daemon's public key, or its .key file.")]
+
+
+class Target(NamedTuple):
+    """A bare address stands in both places, since only the daemon knows which of its sockets that is."""
+
+    publish: str
+    control: str | None
+    key: Path | None
+    daemon_key: str | Path | None
+
+
+def find_target(text: str | None, key: Path | None, daemon_key: str | None) -> Target:
+    """Raises ValueError."""
+    from linestream.daemon.addresses import DEFAULT_CONTROL, DEFAULT_PUBLISH, from_this_machine, normalised
+
+    if text is None:
+        return Target(DEFAULT_PUBLISH, DEFAULT_CONTROL, key, daemon_key)
+    if "://" in text or (":" in text and not Path(text).exists()):
+        return Target(normalised(text), normalised(text), key, daemon_key)
+
+    from linestream.daemon.config import load_config
+
+    config = load_config(Path(text))
+    publish, control = config.stream.publish, config.stream.control
+    own = config.key_file
+    return Target(from_this_machine(publish), control and from_this_machine(control), key or own, daemon_key or own)
+
+
+@contextmanager
+def reporting_failures() -> Iterator[None]:
+    """A request that was wrong ends with status 2; silence, or one that could not be met, with 1."""
+    from linestream.daemon.control_protocol import ControlError
+
+    try:
+        yield
+    except TimeoutError as error:
+        complain(f"{error}; is the daemon running there, and does it allow this client's key?")
+        raise typer.Exit(FAILED) from None
+    except ControlError as error:
+        complain(printable(f"{error.code}: {error}"))
+        was_wrong = error.code.startswith("bad_") or error.code in ("unknown_command", "too_large")
+        raise typer.Exit(BAD_INPUT if was_wrong else FAILED) from None
+    except ValueError as error:
+        complain(error)
+        raise typer.Exit(BAD_INPUT) from None

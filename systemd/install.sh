@@ -1,0 +1,75 @@
+#!/bin/sh
+# Installs or upgrades linestream in /opt/linestream, with its user, unit and udev rule. Configs and journals are kept.
+set -eu
+umask 022
+
+usage="usage: install.sh [--wheels DIRECTORY | --source CHECKOUT] [--extras metrics,view]
+  --wheels  install without a network, from a folder filled by: pip wheel --wheel-dir DIRECTORY CHECKOUT
+  --source  install a checkout, with its dependencies from the package index (default: the one this script is in)"
+prefix=/opt/linestream
+source=$(cd "$(dirname "$0")/.." && pwd)
+wheels=
+extras=
+
+refuse() {
+    printf 'install.sh: %s\n' "$1" >&2
+    exit 2
+}
+
+while [ $# -gt 0 ]; do
+    case $1 in
+    -h | --help) printf '%s\n' "$usage" && exit 0 ;;
+    --wheels) wheels=${2:-} ;;
+    --source) source=${2:-} ;;
+    --extras) extras="[${2:-}]" ;;
+    *) refuse "unknown option $1
+$usage" ;;
+    esac
+    [ -n "${2:-}" ] || refuse "$1 needs a value"
+    shift 2
+done
+
+if [ -n "$wheels" ]; then
+    set -- "$wheels"/linestream-*.whl
+    [ $# -eq 1 ] && [ -f "$1" ] || refuse "$wheels must hold exactly one linestream wheel"
+    package=$1
+    set -- --no-index --find-links "$wheels"
+else
+    [ -f "$source/pyproject.toml" ] || refuse "$source is not a checkout of linestream; give --source or --wheels"
+    package=$(cd "$source" && pwd)
+    set -- --constraint "$package/constraints.txt"
+fi
+python=${PYTHON:-python3}
+"$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
+    refuse "needs Python 3.11 or later with venv (on Debian: apt install python3-venv); PYTHON names another"
+[ "$(id -u)" -eq 0 ] || refuse "run it as root"
+
+"$python" -m venv "$prefix"
+"$prefix/bin/pip" install --quiet --disable-pip-version-check "$@" "$package$extras"
+# pip leaves a package alone if its version number is unchanged.
+"$prefix/bin/pip" install --quiet --disable-pip-version-check "$@" --force-reinstall --no-deps "$package"
+ln -sf "$prefix/bin/linestream" /usr/local/bin/linestream
+
+files=$("$prefix/bin/python" -I -c 'import linestream.systemd as s; print(*s.__path__)')
+install -D -m 644 "$files/linestream@.service" /etc/systemd/system/linestream@.service
+install -D -m 644 "$files/70-linestream.rules" /etc/udev/rules.d/70-linestream.rules
+install -D -m 644 "$files/linestream.sysusers" /etc/sysusers.d/linestream.conf
+systemd-sysusers /etc/sysusers.d/linestream.conf
+# Configs may hold passwords. New files in the folder take its group, so the daemon can read them.
+install -d -m 2750 -g linestream /etc/linestream
+install -d -m 750 -o linestream -g linestream /var/lib/linestream
+
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload
+    if udevadm control --reload; then
+        udevadm trigger --subsystem-match=tty --subsystem-match=usb
+    fi
+    systemctl try-restart 'linestream@*.service'
+fi
+
+cat <<'NEXT'
+linestream is installed. Next, as root:
+  linestream init DRIVER /etc/linestream/NAME.toml --journal /var/lib/linestream/NAME
+  runuser -u linestream -- linestream check /etc/linestream/NAME.toml
+  systemctl enable --now linestream@NAME
+NEXT
