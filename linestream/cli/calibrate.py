@@ -1,0 +1,172 @@
+"""`linestream calibrate`: measures the instrument from lamp scans and writes its calibration file."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from linestream.cli.output import printable
+from linestream.cli.reading import print_notes, with_read_options
+from linestream.cli.refusal import complain, refusing
+
+if TYPE_CHECKING:
+    from linestream.drivers.files import ReadOptions
+    from linestream.drivers.scan import Scan
+    from linestream.solver.calibrate.findings import Findings
+
+MOST_SAMPLES = 20_000_000
+
+
+class RequestError(ValueError):
+    """The options do not suit each other or the files."""
+
+
+@with_read_options
+def calibrate(
+    files: Annotated[list[Path], typer.Argument(help="Scans of a line lamp, or of several lamps.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="TOML", help="The calibration file to write.")],
+    lamp: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GASES", help="Also correct the wavelengths: ar, cd, he, hg, kr, ne, xe, or as in hg,ar."),
+    ] = None,
+    vacuum: Annotated[bool, typer.Option("--vacuum", help="With --lamp: wavelengths in vacuum, not in air.")] = False,
+    dark: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Scans without light, for the dark level and hot pixels.")
+    ] = None,
+    fsr: Annotated[
+        str | None,
+        typer.Option(metavar="VALUE", help="A Fabry-Perot's free spectral range, such as 1500 or 1.5GHz."),
+    ] = None,
+    saturation: Annotated[
+        float | None, typer.Option(metavar="LEVEL", help="The level at which samples clip, if it is not found.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the fit, as .png, .svg or .pdf.")] = None,
+    *,
+    read_options: "ReadOptions",
+) -> None:
+    """Measure the line shape, its change along the axis and the noise from lamp scans."""
+    from linestream.calibration_plot import draw_findings
+    from linestream.calibration_report import report
+    from linestream.drivers.files import ScanFileError
+    from linestream.plots import PlotError, check_destination, new_figure, save
+    from linestream.solver.calibrate.writing import calibration_text
+
+    with refusing(RequestError, ScanFileError, PlotError):
+        lamps = _lamps(lamp or [], vacuum, fsr)
+        etalon = _free_spectral_range(fsr) if fsr is not None else None
+        if saturation is not None and not math.isfinite(saturation):
+            raise RequestError("--saturation must be a finite number")
+        _check_outputs([output, *filter(None, [plot])], [*files, *(dark or [])])
+        if plot:
+            check_destination(plot)
+        scans, darks = _read(files, read_options), _read(dark or [], read_options)
+        findings = _measure(_names(files), scans, darks, lamps, vacuum, etalon, saturation)
+        summary = report(findings)
+        _write(
+            output, calibration_text(findings.calibration, [f"Measured by linestream from {_names(files)}.", *summary])
+        )
+        print("\n".join(map(printable, [*summary, f"Wrote {output}"])))
+        for warning in findings.warnings:
+            complain(f"warning: {warning}")
+        if plot:
+            figure = new_figure(13, 9)
+            draw_findings(figure, findings)
+            save(figure, plot)
+
+
+def _names(files: Sequence[Path]) -> str:
+    return printable(", ".join(map(str, files[:3])) + (f" and {len(files) - 3} more" if len(files) > 3 else ""))
+
+
+def _lamps(words: Sequence[str], vacuum: bool, fsr: str | None) -> list[str]:
+    from linestream.solver.calibrate.wavelengths import VACUUM_NM
+
+    lamps = []
+    for word in words:
+        symbols = re.findall("..?", re.sub(r"[\s,+/()-]", "", word.lower()))
+        if not symbols or not set(symbols) <= set(VACUUM_NM):
+            raise RequestError(
+                f"--lamp: unknown lamp {word!r}; choose from {', '.join(VACUUM_NM)}, or join them: hg,ar"
+            )
+        lamps += symbols
+    if vacuum and not lamps:
+        raise RequestError("--vacuum applies only with --lamp")
+    if lamps and fsr is not None:
+        raise RequestError("--lamp is for a wavelength axis and --fsr for a Fabry-Perot; give one of them")
+    return lamps
+
+
+def _free_spectral_range(text: str) -> tuple[float, str]:
+    match = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_][\w/^-]*)?\s*", text)
+    if not match or not 1e-30 < float(match[1]) < 1e30:
+        raise RequestError(f"--fsr: {text!r} is not a positive number with an optional unit, such as 1500 or 1.5GHz")
+    return float(match[1]), match[2] or ""
+
+
+def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    taken = {path.resolve() for path in inputs}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise RequestError(f"{path}: named twice, and would be overwritten; choose another name for the output")
+        if path.is_dir() or not path.parent.is_dir():
+            raise RequestError(f"{path}: {'is a directory' if path.is_dir() else 'its directory does not exist'}")
+        taken.add(path.resolve())
+
+
+def _read(files: Sequence[Path], options: "ReadOptions") -> list["Scan"]:
+    from linestream.drivers.files import read_scans
+
+    scans: list[Scan] = []
+    for file in files:
+        content = read_scans(file, options)
+        print_notes(file, content.notes)
+        scans += content.scans
+        if sum(scan.values.size for scan in scans) > MOST_SAMPLES:
+            raise RequestError(f"{file}: over the limit of {MOST_SAMPLES:,} samples in all; give fewer scans")
+    return scans
+
+
+def _measure(
+    names: str,
+    scans: Sequence["Scan"],
+    darks: Sequence["Scan"],
+    lamps: Sequence[str],
+    vacuum: bool,
+    etalon: tuple[float, str] | None,
+    saturation: float | None,
+) -> "Findings":
+    from linestream.solver.calibrate.etalon import calibrate_etalon
+    from linestream.solver.calibrate.exposures import LampError, measure_dark
+    from linestream.solver.calibrate.lamp import calibrate_lamp
+
+    units = sorted({scan.unit for scan in scans} - {""})
+    if len(units) > 1:
+        raise RequestError(printable(f"{names}: the axes are in different units ({', '.join(units)})"))
+    unit = "".join(units)
+    if saturation is None:
+        saturation = min((scan.saturation for scan in scans if scan.saturation is not None), default=None)
+    arrays = [(scan.axis, scan.values) for scan in scans]
+    try:
+        dark = measure_dark([(scan.axis, scan.values) for scan in darks]) if darks else None
+        if etalon:
+            return calibrate_etalon(arrays, *etalon, axis_unit=unit, saturation=saturation, dark=dark)
+        return calibrate_lamp(arrays, unit=unit, saturation=saturation, dark=dark, lamps=lamps, vacuum=vacuum)
+    except LampError as error:
+        raise RequestError(f"{names}: {error}") from None
+
+
+def _write(path: Path, text: str) -> None:
+    """Replace the file in one step, since a running daemon may reload it at any moment."""
+    target = path.resolve() if path.is_file() else path
+    draft = target.with_name(f".{target.name}.new")
+    try:
+        if target.exists() and not target.is_file():
+            target.write_text(text, encoding="utf-8")
+        else:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(target)
+    except OSError as error:
+        raise RequestError(f"{path}: {error.strerror}") from None

@@ -1,0 +1,193 @@
+"""Picks the lines that stand alone and cuts each out of its scan, on a scale of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from linestream.solver.axis import Array
+from linestream.solver.calibrate.exposures import Indices, Mask
+from linestream.solver.calibrate.features import Features, binned
+from linestream.solver.shapes import unit_profile
+
+REACH = 5.0  # FWHM on either side of a line
+MOST_PER_FWHM = 12  # denser samples are binned
+MOST_LINES = 48
+MOST_CUTOUTS = 96
+LEAST_SNR = 12.0
+CROWDING = 0.07  # neighbours' light at a line's flanks, as a share of its height
+
+
+class Verdict(StrEnum):
+    """What became of a peak."""
+
+    USED = "used"
+    BLENDED = "blended"
+    CLIPPED = "clipped"
+    WEAK = "weak"
+    CUT = "at an edge or gap"
+    ODD = "unlike the rest"
+    SPARE = "not needed"
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Peak number `index` of exposure number `exposure`."""
+
+    exposure: int
+    index: int
+    centre: float
+    width: float
+    snr: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cutouts:
+    """Lines side by side, in rising order and padded to one length. Each has height and FWHM of about 1.
+
+    Attributes:
+        x: (lines, samples) distance from the line's `centre`, in its `width`.
+        y: (lines, samples) signal above the baseline, less the neighbours, in the line's `height`.
+        variance: (lines, samples) of y, without the line's own shot noise; infinite for padding.
+        centre, width, height: (lines,) rough values, in the units of the scan.
+        spacing: (lines,) between the samples in x.
+        merged: (lines,) how many of the scan's samples make one of these.
+        averaged: (lines,) how many readings make one sample, over bins and repeats.
+        site: (lines,) the same number for the same line in different exposures; rising from 0.
+    """
+
+    x: Array
+    y: Array
+    variance: Array
+    centre: Array
+    width: Array
+    height: Array
+    spacing: Array
+    merged: Array
+    averaged: Array
+    site: Indices
+
+
+def choose_peaks(exposures: Sequence[Features], saturation: float | None) -> dict[Peak, Verdict]:
+    """Judge every peak by what can be seen without a fit. Those marked USED go on to it."""
+    verdicts = {}
+    for number, features in enumerate(exposures):
+        clipped = features.clipped(saturation)
+        lobes = _side_lobes(features)
+        for index, (centre, width) in enumerate(zip(features.centre, features.width, strict=True)):
+            core = features.near(index, 0.5)
+            merged = max((core.stop - core.start) / 4, 1)
+            snr = features.height[index] / features.noise[core.start] * np.sqrt(merged)
+            verdict = Verdict.CLIPPED if clipped[index] else Verdict.WEAK if snr < LEAST_SNR else None
+            peak = Peak(number, index, float(centre), float(width), float(snr))
+            verdicts[peak] = verdict or _surroundings(features, index, lobes)
+    verdicts.update(_continuum_features(exposures, [peak for peak in verdicts if verdicts[peak] is Verdict.USED]))
+    usable = sorted((peak for peak in verdicts if verdicts[peak] is Verdict.USED), key=lambda peak: peak.centre)
+    verdicts.update(dict.fromkeys(set(usable) - set(_best_spread(usable)), Verdict.SPARE))
+    return verdicts
+
+
+def _continuum_features(exposures: Sequence[Features], peaks: list[Peak]) -> dict[Peak, Verdict]:
+    """Bands, and the faint lines of a plasma, which are broad in themselves and tell nothing of the instrument."""
+    faint = set()
+    for peak in peaks:
+        features = exposures[peak.exposure]
+        under = np.interp(peak.centre, features.axis, features.baseline) - features.baseline.min()
+        if features.height[peak.index] < under:
+            faint.add(peak)
+    if len(peaks) - len(faint) < 4:
+        faint = set()
+    strongest = sorted(set(peaks) - faint, key=lambda peak: -peak.snr)[:9]
+    widest = 4 * np.median([peak.width for peak in strongest] or [0])
+    return dict.fromkeys(faint, Verdict.WEAK) | {peak: Verdict.ODD for peak in peaks if peak.width > widest}
+
+
+def _surroundings(features: Features, index: int, lobes: Mask) -> Verdict:
+    centre, width, height = features.centre[index], features.width[index], features.height[index]
+    if not features.axis[0] + 1.2 * width < centre < features.axis[-1] - 1.2 * width:
+        return Verdict.CUT
+    present = np.isfinite(features.values[features.near(index, 1)])
+    if present.mean() < 0.8:
+        return Verdict.CUT
+    flanks = centre + width * np.array([-0.5, 0.5])
+    overshadowed = (features.height > 12 * height) & (np.abs(features.centre - centre) < 4 * features.width)
+    if overshadowed.any() or _neighbours(features, index, flanks, 0.25, lobes).max() > CROWDING * height:
+        return Verdict.BLENDED
+    return Verdict.USED
+
+
+def _side_lobes(features: Features) -> Mask:
+    """Weak peaks found at the same distance from most strong lines, which are part of the line shape."""
+    lobes = np.zeros(features.centre.size, dtype=bool)
+    strong = np.argsort(-features.height)[:5]
+    offsets = (features.centre - features.centre[strong, None]) / features.width[strong, None]
+    faint = (np.abs(offsets) < REACH) & (features.height < 0.25 * features.height[strong, None])
+    common = [
+        offset for offset in offsets[faint] if np.sum(np.any(faint & (np.abs(offsets - offset) < 0.25), axis=1)) >= 3
+    ]
+    for centre, width, height in zip(features.centre, features.width, features.height, strict=True):
+        distance = (features.centre[:, None] - centre) / width - np.array(common)
+        lobes |= (features.height < 0.25 * height) & np.any(np.abs(distance) < 0.3, axis=1)
+    return lobes
+
+
+def _neighbours(features: Features, index: int, x: Array, lorentz_fraction: float, lobes: Mask) -> Array:
+    """The light of all other peaks at x, taking them for Voigt lines."""
+    others = ~lobes & (np.abs(features.centre - features.centre[index]) < 12 * (features.width + features.width[index]))
+    # A hump of the continuum under the line is background, not a neighbour.
+    others &= features.width < 6 * features.width[index]
+    others[index] = False
+    u = (x[:, None] - features.centre[others]) / features.width[others]
+    shape = unit_profile("voigt", u, lorentz_fraction) / unit_profile("voigt", np.zeros(1), lorentz_fraction)
+    return np.asarray(shape @ features.height[others])
+
+
+def _sites(peaks: Sequence[Peak]) -> Indices:
+    centre, width = np.array([[peak.centre, peak.width] for peak in peaks]).T
+    return np.concatenate([[0], np.cumsum(np.diff(centre) > np.minimum(width[1:], width[:-1]))])
+
+
+def _best_spread(peaks: list[Peak]) -> list[Peak]:
+    """Bound the work: drop the weaker of the closest lines, and keep the best few exposures of each."""
+    if not peaks:
+        return []
+    sites = _sites(peaks)
+    copies = [
+        sorted((peak for peak, at in zip(peaks, sites, strict=True) if at == site), key=lambda peak: -peak.snr)
+        for site in range(sites[-1] + 1)
+    ]
+    while len(copies) > MOST_LINES:
+        pair = int(np.argmin(np.diff([copy[0].centre for copy in copies])))
+        del copies[pair + (copies[pair + 1][0].snr < copies[pair][0].snr)]
+    return [peak for copy in copies for peak in copy[: min(MOST_CUTOUTS // len(copies), 6)]]
+
+
+def cut_out(exposures: Sequence[Features], peaks: Sequence[Peak], lorentz_fraction: float) -> Cutouts:
+    """Cutouts of peaks that stand in rising order. The neighbours' wings are taken off as Voigt wings."""
+    lobes = [_side_lobes(features) for features in exposures]
+    rows = [_cut(exposures[peak.exposure], peak.index, lorentz_fraction, lobes[peak.exposure]) for peak in peaks]
+    shape = len(rows), max(samples.shape[1] for samples, _ in rows)
+    x, y, variance = np.full(shape, REACH), np.zeros(shape), np.full(shape, np.inf)
+    for line, (samples, _) in enumerate(rows):
+        count = samples.shape[1]
+        x[line, :count], y[line, :count], variance[line, :count] = samples
+    centre, width, height, spacing, merged, averaged = np.array([scales for _, scales in rows]).T
+    return Cutouts(x, y, variance, centre, width, height, spacing, merged, averaged, _sites(peaks))
+
+
+def _cut(features: Features, index: int, lorentz_fraction: float, lobes: Mask) -> tuple[Array, list[float]]:
+    centre, width, height = features.centre[index], features.width[index], features.height[index]
+    window, core = features.near(index, REACH), features.near(index, 1.2)
+    spacing = np.ptp(features.axis[core.start - 1 : core.stop + 1]) / (core.stop - core.start + 1) / width
+    size = int(np.ceil(1 / spacing / MOST_PER_FWHM))
+    x, y, noise, baseline = (
+        binned(part[window], size) for part in (features.axis, features.values, features.noise, features.baseline)
+    )
+    others = _neighbours(features, index, x, lorentz_fraction, lobes)
+    doubt = 0.3 * _neighbours(features, index, x, max(lorentz_fraction, 0.4), lobes)
+    # A continuum is straight only near the line.
+    doubt += 0.003 * (baseline - features.baseline.min()) * ((x - centre) / width) ** 2
+    variance = (noise**2 / size + doubt**2) / height**2
+    samples = np.array([(x - centre) / width, (y - others - np.median(baseline)) / height, variance])
+    return samples[:, np.isfinite(y)], [centre, width, height, spacing * size, size, size * features.repeats]

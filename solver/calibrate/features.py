@@ -1,0 +1,142 @@
+"""Finds the peaks of a lamp scan without knowing their shape, and the level at which they clip."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, signal
+
+from linestream.solver.axis import Array
+from linestream.solver.calibrate.exposures import Exposure, Mask, filled, local_noise
+
+DETECTION_SIGMAS = 7.0
+DENSE = 16  # samples per FWHM, above which noise would break one peak into many
+OWN_PEAK = 0.45  # a maximum whose dip is shallower than this share of its height is a shoulder of its neighbour
+TOP = 0.03  # share of the height within which samples count as lying on a peak's top
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The peaks of one exposure, in rising order, measured at half their height.
+
+    Attributes:
+        axis, values, noise, baseline: (samples,) the exposure; spikes are NaN in `values`.
+        repeats: scans averaged in `values`.
+        centre, width, height: (peaks,) in the units of the axis and the samples.
+    """
+
+    axis: Array
+    values: Array
+    noise: Array
+    baseline: Array
+    repeats: int
+    centre: Array
+    width: Array
+    height: Array
+
+    def near(self, peak: int, reach: float) -> slice:
+        """The samples within `reach` FWHM of a peak."""
+        span = reach * self.width[peak]
+        return slice(*np.searchsorted(self.axis, [self.centre[peak] - span, self.centre[peak] + span]))
+
+    def clipped(self, level: float | None) -> Mask:
+        """Which peaks reach the level."""
+        tops = np.array([filled(self.values)[self.near(peak, 1)].max() for peak in range(self.centre.size)])
+        return np.zeros(tops.size, dtype=bool) if level is None else tops >= level - TOP * self.height / 3
+
+
+def binned(values: Array, size: int) -> Array:
+    """Means of `size` samples at a time; the remainder is dropped."""
+    return np.asarray(values[: values.size // size * size].reshape(-1, size).mean(axis=1))
+
+
+def find_features(exposure: Exposure) -> Features:
+    """Every peak that stands clear of the noise and of its neighbours."""
+    values = exposure.values
+    noise = local_noise(values)
+    values = np.where(_spikes(filled(values), noise), np.nan, values)
+    size, typical = _scale_of_lines(filled(values))
+    axis, coarse = binned(exposure.axis, size), binned(filled(values), size)
+    coarse_noise = local_noise(coarse)
+    baseline = _baseline(coarse, coarse_noise, typical)
+    above = _untied(coarse - baseline)
+    peaks, found = signal.find_peaks(above, prominence=DETECTION_SIGMAS * coarse_noise, height=5 * coarse_noise)
+    peaks = peaks[found["prominences"] >= OWN_PEAK * above[peaks]]
+    ends = np.zeros_like(peaks), np.full_like(peaks, above.size - 1)
+    crossings = signal.peak_widths(above, peaks, prominence_data=(above[peaks], *ends))[2:]
+    left, right = (np.interp(crossing, np.arange(axis.size), axis) for crossing in crossings)
+    order = np.argsort(left + right)
+    return Features(
+        exposure.axis,
+        values,
+        noise,
+        np.interp(exposure.axis, axis, baseline),
+        len(exposure.scans),
+        ((left + right) / 2)[order],
+        (right - left)[order],
+        above[peaks][order],
+    )
+
+
+def _untied(values: Array) -> Array:
+    """Equal maxima on a clipped top would each be given the whole peak's prominence."""
+    return values + np.linspace(0, 1e-9 * np.ptp(values), values.size)
+
+
+def _spikes(values: Array, noise: Array) -> Mask:
+    """Hot pixels and cosmic rays: narrower than any line with more than one sample per FWHM."""
+    above = values - ndimage.median_filter(values, 9, mode="mirror")
+    beside = ndimage.maximum_filter(above, footprint=[1, 0, 1], mode="mirror")
+    return np.asarray((above > 5 * noise) & (beside < np.minimum(0.05 * above + 2.5 * noise, 0.2 * above)))
+
+
+def _scale_of_lines(values: Array) -> tuple[int, float]:
+    """How many samples to bin for the search, and the typical FWHM in such bins."""
+    choice = 1, 4.0
+    for size in (2**power for power in range(max(int(np.log2(values.size / 48)), 0) + 1)):
+        coarse = _untied(binned(values, size))
+        peaks, found = signal.find_peaks(coarse, prominence=2 * DETECTION_SIGMAS * local_noise(coarse), width=0)
+        if not peaks.size:
+            continue
+        strength = found["prominences"]
+        strongest = np.argsort(-strength)[:9]
+        strongest = strongest[strength[strongest] > strength[strongest[min(2, strongest.size - 1)]] / 5]
+        choice = size, float(np.median(found["widths"][strongest]))
+        if choice[1] < DENSE:
+            break
+    return choice
+
+
+def _baseline(values: Array, noise: Array, typical_width: float) -> Array:
+    window = int(14 * typical_width) | 1
+    smooth = ndimage.median_filter(values, 5, mode="mirror")
+    floor = ndimage.uniform_filter1d(ndimage.grey_opening(smooth, window, mode="nearest"), window // 2, mode="nearest")
+    return np.asarray(floor + 0.8 * noise)  # an opening follows the troughs of the noise
+
+
+def clipping_level(features: Features) -> float | None:
+    """The level at which the tallest peaks are cut off, or None if they are as sharp as the rest.
+
+    Taking off a dark scan leaves a clipped top rough, so equal values are not required.
+    """
+    values = filled(features.values)
+    if not features.centre.size:
+        return None
+    highest = float(values.max())
+    if highest in [2.0**bits - 1 for bits in (10, 12, 14, 15, 16, 18)] and features.repeats == 1:
+        return highest
+    cores = [values[features.near(peak, 0.5)] for peak in range(features.centre.size)]
+    cores = [core if core.size else values[features.near(peak, 1)] for peak, core in enumerate(cores)]
+    tops = [core[core >= core.max() - TOP * height] for core, height in zip(cores, features.height, strict=True)]
+    flatness = np.array([(top.size - 1) / core.size for top, core in zip(tops, cores, strict=True)])
+    tallest = np.array([top.max() for top in tops]) >= highest - TOP * features.height
+    lower = ~tallest & (features.height > 30 * np.interp(features.centre, features.axis, features.noise))
+    usual = float(np.percentile(flatness[lower], 75)) if lower.any() else 1.0
+    flat = [tops[peak] for peak in np.flatnonzero(tallest & (flatness > 0.3))]
+    if sum(top.size for top in flat) < 3:
+        return None
+    level = np.concatenate(flat)
+    if np.sum(level == highest) >= max(3, level.size / 2) and (usual < 0.6 or not lower.any()):
+        return highest
+    if flatness[tallest].max() > max(1.5 * usual, 0.45) and level.size >= 4:
+        return float(np.median(level) - 2 * np.std(level))
+    return None

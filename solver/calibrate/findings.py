@@ -1,0 +1,56 @@
+"""What calibrate found, for the calibration file, the report and the plot."""
+
+from dataclasses import dataclass, field
+
+from linestream.solver.axis import Array
+from linestream.solver.calibrate.cutouts import Verdict
+from linestream.solver.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class LineFit:
+    """One line against the calibration, on the scan's own axis (for a Fabry-Pérot, `fwhm` is in the unit of the FSR).
+
+    Attributes:
+        fwhm: of this line alone.
+        offsets: (samples,) from the line, in FWHM.
+        data, model: (samples,) above the background, as a share of the peak.
+        curve: (2, points) offsets and model on a finer grid.
+    """
+
+    position: float
+    fwhm: float
+    used: bool
+    offsets: Array
+    data: Array
+    model: Array
+    curve: Array
+
+
+@dataclass(frozen=True, eq=False)
+class AxisFit:
+    """(lines,) where the lines were seen, and where they belong."""
+
+    seen: Array
+    true: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Attributes:
+    spectra: axis and mean values of each distinct exposure.
+    peaks: the position of every peak, and what became of it.
+    errors: for each shape tried, its rms error on lines left out of the fit, as a share of the peak.
+    span: the part of the corrected axis that the lines cover.
+    warnings: what the user should know before trusting the calibration.
+    """
+
+    calibration: Calibration
+    spectra: list[tuple[Array, Array]]
+    peaks: list[tuple[float, Verdict]]
+    lines: list[LineFit]
+    errors: dict[str, float]
+    span: tuple[float, float]
+    samples_per_fwhm: float
+    axis_fit: AxisFit | None = None
+    warnings: list[str] = field(default_factory=list)
