@@ -14,7 +14,7 @@ from linestream.drivers.scan import Setting
 
 class ConfiguredDriver(Driver, Generic[Model]):
     model: type[Model]
-    adjustable: ClassVar[tuple[str, ...]] = ()
+    adjustable: tuple[str, ...] = ()
     example: ClassVar[str]
 
     def __init__(self, table: Mapping[str, Any], base: Path) -> None:

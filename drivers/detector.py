@@ -37,11 +37,13 @@ def check_nonlinearity(coefficients: Sequence[float], full_scale: int) -> None:
 
 
 class Detector:
-    """Applies an Ocean spectrometer's coefficients. Raises InstrumentError if they give no axis."""
+    """Applies a spectrometer's coefficients. Raises InstrumentError if they give no axis."""
 
-    def __init__(self, pixels: int, full_scale: int, wavelength: Sequence[float], nonlinearity: Sequence[float]):
+    def __init__(
+        self, pixels: int, full_scale: int, wavelength: Sequence[float], nonlinearity: Sequence[float], first: int = 0
+    ) -> None:
         try:
-            self._axis = wavelengths(wavelength, pixels)
+            self._axis = wavelengths(wavelength, pixels, first)
         except ValueError as error:
             raise InstrumentError(f"the instrument's own {error}; set `wavelength` in the config") from None
         try:

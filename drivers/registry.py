@@ -13,6 +13,13 @@ _BUILT_IN = {
     "sim": "sim:SimDriver",
     "replay": "replay:ReplayDriver",
     "ocean-sts": "ocean_sts:OceanSts",
+    "ocean-serial": "ocean_serial:OceanSerial",
+    "ascii-serial": "ascii_serial:AsciiSerial",
+    "yokogawa-osa": "yokogawa_osa:YokogawaOsa",
+    "keysight-scope": "keysight_scope:KeysightScope",
+    "rigol-scope": "rigol_scope:RigolScope",
+    "scpi": "scpi:Scpi",
+    "folder": "folder:FolderDriver",
 }
 
 

@@ -11,16 +11,27 @@ from typing import Any
 
 import numpy as np
 
+from linestream.sim_instrument.arduino import Arduino
 from linestream.sim_instrument.device import Device
 from linestream.sim_instrument.faults import LINK_FAULTS, FaultFile, Faults
+from linestream.sim_instrument.generic_analyser import GenericAnalyser
+from linestream.sim_instrument.ocean_serial import OceanSerial
 from linestream.sim_instrument.ocean_sts import OceanSts
 from linestream.sim_instrument.optics import Scene
 from linestream.sim_instrument.scan_files import drop_files, write_scans
 from linestream.sim_instrument.scenes import make_scene
+from linestream.sim_instrument.scopes import KeysightScope, RigolScope
 from linestream.sim_instrument.wire import PtyWire, TcpWire, Wire
+from linestream.sim_instrument.yokogawa_osa import YokogawaOsa
 
 DEVICES: dict[str, type[Device]] = {
     "ocean-sts": OceanSts,
+    "ocean-serial": OceanSerial,
+    "ascii-serial": Arduino,
+    "yokogawa-osa": YokogawaOsa,
+    "keysight-scope": KeysightScope,
+    "rigol-scope": RigolScope,
+    "scpi": GenericAnalyser,
 }
 SIMULATED = ("sim", "replay", *DEVICES, "folder")
 # A simulated instrument answers at once, so its driver need not wait as long as for a real one.

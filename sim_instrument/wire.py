@@ -58,6 +58,12 @@ class Wire(ABC):
         del self._received[:count]
         return data
 
+    def has_input(self, seconds: float) -> bool:
+        end = time.monotonic() + seconds
+        while not self._received and time.monotonic() < end:
+            self._receive()
+        return bool(self._received)
+
     def read_line(self) -> str:
         while (end := self._received.find(b"\n")) < 0:
             if len(self._received) > MOST_LINE_BYTES:

@@ -1,0 +1,118 @@
+"""The `ascii-serial` driver: one line of numbers for each scan, as from a C12880MA on an Arduino."""
+
+import time
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from linestream.drivers.config import Averages, Baud, Coefficients, Seconds, Text
+from linestream.drivers.detector import Array, Detector, check_nonlinearity, wavelengths
+from linestream.drivers.driver import DamagedScanError
+from linestream.drivers.instrument import Instrument, InstrumentConfig
+from linestream.drivers.link import transfer_seconds
+from linestream.drivers.number_list import parse_numbers
+from linestream.drivers.scan import Scan
+from linestream.drivers.serial_link import SerialLink
+
+MOST_BYTES_PER_NUMBER = 26
+BOOT_SECONDS = 2.5  # opening the port resets most Arduinos
+OLDEST_BACKLOG = 0.25
+
+
+class AsciiSerialConfig(InstrumentConfig, frozen=True, kw_only=True):
+    port: Text
+    wavelength: Coefficients
+    baud: Baud = 115200
+    pixels: Annotated[int, Meta(ge=8, le=65536)] = 288
+    first_pixel: Annotated[int, Meta(ge=0, le=65536)] = 1
+    full_scale: Annotated[int, Meta(ge=1, le=2**32)] = 1023
+    nonlinearity: Coefficients | None = None
+    request: Annotated[str, Meta(min_length=1, max_length=256)] | None = None
+    exposure: Seconds = 0.1
+    averages: Averages = 1
+
+    def __post_init__(self) -> None:
+        wavelengths(self.wavelength, self.pixels, self.first_pixel)
+        check_nonlinearity(self.nonlinearity or (), self.full_scale)
+
+
+class AsciiSerial(Instrument[AsciiSerialConfig, SerialLink]):
+    model = AsciiSerialConfig
+    adjustable = ("exposure", "averages")
+    example = """\
+port = "/dev/ttyACM0"   # better, its link in /dev/serial/by-id/, which survives replugging
+baud = 115200
+pixels = 288
+full_scale = 1023       # the highest reading of the converter
+wavelength = [312.0, 2.68, -8.1e-4, -1.05e-5, 1.9e-8, -7.5e-12]   # A0, B1 ... B5 from your sensor's test sheet
+averages = 1
+"""
+
+    @property
+    def _longest_line(self) -> int:
+        return self.config.pixels * MOST_BYTES_PER_NUMBER
+
+    @property
+    def _scan_seconds(self) -> float:
+        return self.config.exposure + transfer_seconds(self._longest_line, self.config.baud)
+
+    def _connect(self) -> SerialLink:
+        return SerialLink(self.config.port, self.base, self.config.baud, self.config.timeout, self.cancelled)
+
+    def _identify(self) -> str:
+        config = self.config
+        self._detector = Detector(
+            config.pixels, config.full_scale, config.wavelength, config.nonlinearity or (), config.first_pixel
+        )
+        # The device has no name to give, so one sound line has to show that it is there. A banner may come first.
+        if config.request is None:
+            self._skip_to_next_line(BOOT_SECONDS)
+        else:
+            self.link.write(self._request)
+            if not self.link.wait(min(BOOT_SECONDS, config.timeout) + config.exposure):
+                self.link.write(self._request)  # the boot loader had the first one
+                self.link.expect(config.exposure)
+            self.link.drain(0.1)
+        for attempts_left in (2, 1, 0):
+            try:
+                self._next_counts()
+                break
+            except DamagedScanError:
+                if not attempts_left:
+                    raise
+        return f"{config.pixels}-pixel sensor on {config.port}"
+
+    def _apply(self) -> None:
+        """The exposure travels with each request, if at all."""
+
+    def _acquire(self) -> Scan:
+        if self.config.request is None and time.monotonic() - self._last_line > OLDEST_BACKLOG:
+            self._skip_to_next_line()  # lines that piled up while nobody read are old, and may have lost bytes
+        counts, began = self._next_counts()
+        return self._detector.scan(counts, began)
+
+    @property
+    def _request(self) -> bytes:
+        text, exposure = self.config.request or "", self.config.exposure
+        return text.replace("{ms}", str(round(exposure * 1e3))).replace("{us}", str(round(exposure * 1e6))).encode()
+
+    def _skip_to_next_line(self, delay: float = 0.0) -> None:
+        self.link.drain(0)
+        self.link.expect(self.config.exposure + delay)
+        self.link.read_line(self._longest_line)
+
+    def _next_counts(self) -> tuple[Array, float]:
+        link, config = self.link, self.config
+        if config.request is not None:
+            link.drain(0)
+            link.write(self._request)
+        link.expect(config.exposure)
+        began = time.time()
+        counts = parse_numbers(link.read_line(self._longest_line), link.name)
+        self._last_line = time.monotonic()
+        if counts.size != config.pixels:
+            raise DamagedScanError(f"{link.name}: a line has {counts.size} numbers, but pixels = {config.pixels}")
+        if np.abs(counts).max() > config.full_scale:
+            raise DamagedScanError(f"{link.name}: a line holds {np.abs(counts).max():g}, beyond full_scale")
+        return counts, began

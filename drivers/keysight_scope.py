@@ -1,0 +1,39 @@
+"""The `keysight-scope` driver: a Fabry–Pérot on a Keysight InfiniiVision."""
+
+import numpy as np
+
+from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.scope import MOST_POINTS, Scope, Waveform, example
+from linestream.drivers.scpi_instrument import read_block
+
+RUNNING = 0x08
+WORD_FORMAT, PEAK_DETECT = 1, 1
+# Codes 0, 1 and the highest mean no data, clipped low and clipped high. Eight-bit data is shifted left in a word.
+CLIPPED_LOW, CLIPPED_HIGH = 0x0100, 0xFF00
+
+
+class KeysightScope(Scope):
+    adjustable = ("timebase", "points")
+    makes = ("KEYSIGHT|AGILENT", "a Keysight oscilloscope")
+    example = example(5025)
+
+    def _apply(self) -> None:
+        super()._apply()
+        self._send(":WAV:FORM WORD", ":WAV:UNS 1", ":WAV:BYT MSBF", ":WAV:POIN:MODE MAX")
+        self._send(f":WAV:POIN {self.config.points or 62500}")
+
+    def _is_running(self) -> bool:
+        return bool(int(self._number(":OPER:COND?")) & RUNNING)
+
+    def _waveform(self, channel: int) -> Waveform:
+        self._send(f":WAV:SOUR CHAN{channel}")
+        preamble = self._preamble(WORD_FORMAT)
+        if preamble.type == PEAK_DETECT:
+            raise InstrumentError(f"{self.link.name}: peak detection distorts lines; choose normal or high resolution")
+        codes = read_block(self._request(":WAV:DATA?"), ">u2", MOST_POINTS).astype(float)
+        if codes.size != preamble.points:
+            raise DamagedScanError(f"{self.link.name}: got {codes.size} points of {preamble.points:.0f}")
+        codes = np.append(np.where(codes > CLIPPED_LOW, np.minimum(codes, CLIPPED_HIGH), np.nan), CLIPPED_HIGH)
+        volts = (codes - preamble.y_reference) * preamble.y_increment + preamble.y_origin
+        seconds = (np.arange(codes.size - 1) - preamble.x_reference) * preamble.x_increment + preamble.x_origin
+        return Waveform(seconds, volts[:-1], float(volts[-1]), 256 * preamble.y_increment)

@@ -1,0 +1,171 @@
+"""The `ocean-serial` driver: a USB2000+ or Flame on RS-232, with single-letter commands."""
+
+import math
+import re
+import time
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+
+from linestream.drivers.config import Averages, Coefficients, Text
+from linestream.drivers.detector import Array, Detector, check_nonlinearity, wavelengths
+from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.instrument import Instrument, InstrumentConfig, RefusedError
+from linestream.drivers.link import transfer_seconds
+from linestream.drivers.ocean_frame import read_frame
+from linestream.drivers.scan import Scan
+from linestream.drivers.serial_link import SerialLink
+
+ACK, NAK = b"\x06", b"\x15"
+BAUD_CODES = {2400: 0, 4800: 1, 9600: 2, 19200: 3, 38400: 4, 57600: 5, 115200: 6}
+OceanBaud = Literal[2400, 4800, 9600, 19200, 38400, 57600, 115200]
+# On the 2048-pixel detector, pixels 0-17 are covered and 18-19 unusable. The first few have not settled.
+COVERED, UNLIT = slice(6, 18), slice(0, 20)
+QUIET = 0.025  # USB adapters hold bytes back for up to 16 ms
+
+
+class OceanSerialConfig(InstrumentConfig, frozen=True, kw_only=True):
+    port: Text
+    baud: OceanBaud = 115200
+    power_up_baud: OceanBaud = 9600
+    exposure: Annotated[float, Meta(ge=0.001, le=65)] = 0.1
+    averages: Averages = 1
+    compress: bool = False
+    pixels: Annotated[int, Meta(ge=32, le=8192)] = 2048
+    full_scale: Annotated[int, Meta(ge=255, le=65535)] = 65535
+    wavelength: Coefficients | None = None
+    nonlinearity: Coefficients | None = None
+
+    def __post_init__(self) -> None:
+        if self.wavelength:
+            wavelengths(self.wavelength, self.pixels)
+        check_nonlinearity(self.nonlinearity or (), self.full_scale)
+
+
+class OceanSerial(Instrument[OceanSerialConfig, SerialLink]):
+    model = OceanSerialConfig
+    adjustable = ("exposure", "averages")
+    example = """\
+port = "/dev/ttyUSB0"   # better, its link in /dev/serial/by-id/, which survives replugging
+baud = 115200           # the driver raises the rate to this
+power_up_baud = 9600    # from this
+exposure = 0.1          # seconds, in whole milliseconds
+averages = 1
+"""
+    _detector_of = ""
+
+    @property
+    def _milliseconds(self) -> int:
+        return round(self.config.exposure * 1000)
+
+    @property
+    def _scan_seconds(self) -> float:
+        # A free-running detector may have to finish one exposure before it starts ours.
+        return 2 * self.config.exposure + transfer_seconds(3 * self.config.pixels + 20, self.config.baud)
+
+    def _connect(self) -> SerialLink:
+        return SerialLink(self.config.port, self.base, self.config.baud, self.config.timeout, self.cancelled)
+
+    def _identify(self) -> str:
+        self._find_baud()
+        # Some models answer the change of mode with an extra byte before the ACK.
+        self.link.write(b"bB")
+        self.link.expect()
+        if ACK not in self.link.drain(QUIET):
+            raise InstrumentError(f"{self.link.name}: the spectrometer refused binary mode")
+        self._command(b"v")
+        version = int.from_bytes(self.link.read(2), "big")
+        identity = f"Ocean {self._slot(0)}, firmware {version // 1000}.{version // 10 % 100:02}.{version % 10}"
+        if identity != self._detector_of:
+            self._detector, self._detector_of = self._read_detector(), identity
+        return identity
+
+    def _apply(self) -> None:
+        # One unsmoothed scan of all pixels, free-running, sent at once with a checksum.
+        fixed = {b"A": 1, b"B": 0, b"P": 0, b"T": 0, b"M": 0, b"k": 1}
+        for letter, word in {**fixed, b"G": int(self.config.compress), b"I": self._milliseconds}.items():
+            self._command(letter, word)
+        self._settled = False
+
+    def _acquire(self) -> Scan:
+        if not self._settled:  # the first scan may have begun under the old exposure
+            self._frame()
+            self._settled = True
+        began = time.time()
+        counts, header = self._frame()
+        # Most models give milliseconds in word 3; the HR4000 gives microseconds in words 4 and 5.
+        microseconds = (header[3] * 1000, header[4] << 16 | header[5], header[5] << 16 | header[4])
+        if self._milliseconds * 1000 not in microseconds:
+            raise DamagedScanError(f"{self.link.name}: a frame was taken with another exposure than the one set")
+        if counts.max() > self.config.full_scale:
+            raise DamagedScanError(f"{self.link.name}: a frame holds {counts.max():.0f}, above full_scale")
+        self._refuse_repeat(counts)
+        dark = 0.0
+        if self.config.pixels == 2048:
+            dark = float(np.median(counts[COVERED]))
+            counts[UNLIT] = np.nan
+        return self._detector.scan(counts, began + self.config.exposure / 2, dark)
+
+    def _frame(self) -> tuple[Array, tuple[int, ...]]:
+        self.link.drain(0)  # some models send stray bytes after a frame
+        self.link.write(b"S")
+        counts, header = read_frame(self.link, self.config.pixels, self.config.compress, 2 * self.config.exposure)
+        return counts.astype(float), header
+
+    def _command(self, letters: bytes, word: int | None = None) -> None:
+        self.link.write(letters + (b"" if word is None else word.to_bytes(2, "big")))
+        self.link.expect()
+        reply, name = self.link.read(1), f"{letters.decode()} {'' if word is None else word}".strip()
+        if reply == NAK:
+            raise RefusedError(f"{self.link.name}: the spectrometer refused the command {name}")
+        if reply != ACK:
+            raise InstrumentError(f"{self.link.name}: the command {name} got neither ACK nor NAK")
+
+    def _find_baud(self) -> None:
+        """The spectrometer is at our rate if only the link was lost, and at its own if it lost power."""
+        baud, power_up = self.config.baud, self.config.power_up_baud
+        if self._is_idle(self.config.timeout if baud == power_up else min(self.config.timeout, 0.3)):
+            return
+        self.link.set_baud(power_up)
+        if baud == power_up or not self._is_idle(self.config.timeout):
+            rates = " or ".join(map(str, dict.fromkeys((baud, power_up))))
+            raise InstrumentError(f"{self.link.name}: no Ocean spectrometer answers at {rates} baud")
+        self._command(b"K", BAUD_CODES[baud])
+        self._pause(0.08)
+        self.link.set_baud(baud)
+        self._command(b"K", BAUD_CODES[baud])
+
+    def _is_idle(self, patience: float) -> bool:
+        """A space is refused only between commands; in the middle of one, spaces fill up its arguments."""
+        for _ in range(5):
+            self.link.drain(QUIET)
+            self.link.write(b" ")
+            if self.link.wait(patience / 5) and NAK in self.link.drain(QUIET, most=65536)[-4:]:
+                return True
+        return False
+
+    def _slot(self, number: int) -> str:
+        """An EEPROM slot's text. Nothing checksums it, so it is read twice."""
+        texts = set()
+        for _ in range(2):
+            self._command(b"?x", number)  # never the letter x alone, which writes the slot
+            self.link.expect()
+            texts.add(re.split(rb"[\0\r\n\xff]", self.link.drain(QUIET, most=64))[0].strip())
+        if len(texts) > 1:
+            raise InstrumentError(f"{self.link.name}: calibration slot {number} reads differently each time")
+        return texts.pop().decode("ascii", "replace")
+
+    def _number(self, slot: int) -> float:
+        try:
+            return float(self._slot(slot) or 0)
+        except ValueError:
+            return math.nan
+
+    def _read_detector(self) -> Detector:
+        config = self.config
+        wavelength = config.wavelength or [self._number(slot) for slot in range(1, 5)]
+        nonlinearity = list(config.nonlinearity or ())
+        if not nonlinearity and (order := self._number(14)) in range(1, 8):
+            nonlinearity = [self._number(6 + power) for power in range(int(order) + 1)]
+        return Detector(config.pixels, config.full_scale, wavelength, nonlinearity)

@@ -1,0 +1,51 @@
+"""The `rigol-scope` driver: a Fabry–Pérot on a Rigol DS1000Z."""
+
+import numpy as np
+
+from linestream.drivers.driver import DamagedScanError
+from linestream.drivers.instrument import RefusedError
+from linestream.drivers.scope import Scope, Waveform, example
+from linestream.drivers.scpi_instrument import read_block
+
+BYTE_FORMAT = 0
+POINTS_PER_READ = 250_000
+
+
+class RigolScope(Scope):
+    adjustable = ("timebase", "points")
+    makes = ("RIGOL", "a Rigol oscilloscope")
+    example = example(5555)
+
+    def _apply(self) -> None:
+        if points := self.config.points:
+            self._send(":RUN", f":ACQ:MDEP {points}")  # a stopped scope ignores the depth
+            if not self._poll(lambda: self._query(":ACQ:MDEP?") == str(points), min(self.config.timeout, 1.0)):
+                raise RefusedError(f"{self.link.name}: the scope has no memory depth of {points} for these channels")
+        super()._apply()
+        if self._query(":ACQ:TYPE?").upper().startswith("PEAK"):
+            raise RefusedError(f"{self.link.name}: peak detection distorts lines; choose normal or high resolution")
+        # The screen's 1200 points would give about two on a line, so the memory is read.
+        self._send(":WAV:MODE RAW", ":WAV:FORM BYTE")
+
+    def _is_running(self) -> bool:
+        status = self._query(":TRIG:STAT?")
+        if status not in ("STOP", "TD", "WAIT", "RUN", "AUTO"):
+            raise DamagedScanError(f"{self.link.name}: {status[:40]!r} is not a trigger status")
+        return status != "STOP"
+
+    def _waveform(self, channel: int) -> Waveform:
+        self._send(f":WAV:SOUR CHAN{channel}")
+        preamble = self._preamble(BYTE_FORMAT)
+        points, pieces = int(preamble.points), []
+        for first in range(0, points, POINTS_PER_READ):
+            count = min(points - first, POINTS_PER_READ)
+            # In this order the start never passes the stop.
+            self._send(":WAV:STAR 1", f":WAV:STOP {first + count}", f":WAV:STAR {first + 1}")
+            pieces.append(read_block(self._request(":WAV:DATA?"), "u1", count).astype(float))
+            if pieces[-1].size != count:
+                raise DamagedScanError(f"{self.link.name}: got {pieces[-1].size} points of {count}")
+        codes = np.concatenate([*pieces, [255.0]])
+        # Unlike Keysight's, this origin is in counts. Code 0 is below the screen.
+        volts = (np.where(codes > 0, codes, np.nan) - preamble.y_origin - preamble.y_reference) * preamble.y_increment
+        seconds = preamble.x_origin + np.arange(points) * preamble.x_increment
+        return Waveform(seconds, volts[:-1], float(volts[-1]), preamble.y_increment)

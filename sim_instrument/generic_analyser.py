@@ -1,0 +1,86 @@
+"""A spectrometer of no particular make, with the SCPI commands that most have."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from linestream.sim_instrument.optics import Array, Scene
+from linestream.sim_instrument.scpi_device import Handler, ScpiDevice, Trace, block, choose, within
+
+NOMINAL_EXPOSURE = 0.1
+_FORMATS = {"ASCII": "", "REAL,32": "f4", "REAL,64": "f8"}
+
+
+class GenericAnalyser(ScpiDevice):
+    default_scene = "co-band"
+    product = "LINESTREAM,SIMULATED ANALYSER,{},1.0"
+
+    def adapt(self, scene: Scene) -> Scene:
+        return replace(scene, dispersion=(float(scene.axis[0]), float(scene.axis[-1] - scene.axis[0])))
+
+    def power_up(self) -> None:
+        self.start, self.stop = float(self.scene.axis[0]), float(self.scene.axis[-1])
+        self.exposure, self.format, self.byte_order, self.level_unit = 1.0, "REAL,32", "NORM", "W"
+        self._x, self._y = self.scene.axis, np.zeros(self.scene.samples)
+        self._sweep_ends: float | None = None
+
+    def config(self) -> dict[str, Any]:
+        return {
+            "setup": ["FORM ASCII", "SENS:TIME {exposure}"],
+            "error_query": "SYST:ERR?",
+            "trigger": ["INIT"],
+            "done_query": "STAT:OPER:COND?",
+            "done_mask": 8,
+            "done_value": 0,
+            "trace_query": "TRAC:Y?",
+            "axis_query": "TRAC:X?",
+            "unit": self.scene.unit,
+            "exposure": NOMINAL_EXPOSURE,
+        }
+
+    def commands(self) -> dict[str, Handler]:
+        self._advance()
+        return {
+            **self.setting(":SENSe:WAVelength:STARt", "start", within(0, 1e5)),
+            **self.setting(":SENSe:WAVelength:STOP", "stop", within(0, 1e5)),
+            **self.setting(":SENSe:TIME", "exposure", within(1e-3, 100)),
+            **self.setting(
+                ":FORMat[:DATA]", "format", lambda text: [*_FORMATS][choose(text, "ASCii", *[*_FORMATS][1:])]
+            ),
+            **self.option(":FORMat:BORDer", "byte_order", "NORMal", "SWAPped"),
+            **self.option(":UNIT:POWer", "level_unit", "W", "DBM"),
+            ":INITiate:CONTinuous": lambda _: None,
+            ":INITiate[:IMMediate]": self._initiate,
+            "*OPC?": self._await_sweep,
+            ":STATus:OPERation:CONDition?": lambda _: "0" if self._sweep_ends is None else "8",
+            ":TRACe:X?": lambda _: self._encode(self._x),
+            ":TRACe:Y?": lambda _: Trace(self._encode(self._levels())),
+        }
+
+    def _initiate(self, _: str) -> None:
+        missed = self.wire.faults.strikes("missed-trigger") is not None
+        self._sweep_ends = math.inf if missed else time.monotonic() + self.exposure * self.wire.paced
+
+    def _await_sweep(self, _: str) -> str | None:
+        if self._sweep_ends == math.inf:
+            return None
+        self.wire.sleep((self._sweep_ends or 0) - time.monotonic())
+        return "1"
+
+    def _advance(self) -> None:
+        if self._sweep_ends is not None and time.monotonic() >= self._sweep_ends:
+            self._sweep_ends = None
+            if self.wire.faults.strikes("stale") is None:
+                self._x = np.linspace(self.start, self.stop, self.scene.samples)
+                self._y = self.scene.draw(self.rng, self._x) * (self.exposure / NOMINAL_EXPOSURE)
+
+    def _levels(self) -> Array:
+        return self._y if self.level_unit == "W" else 10 * np.log10(np.maximum(self._y, 1e-20))
+
+    def _encode(self, values: Array) -> bytes:
+        if self.format == "ASCII":
+            return ",".join(f"{value:.9E}" for value in values).encode()
+        return block(values.astype((">" if self.byte_order == "NORM" else "<") + _FORMATS[self.format]).tobytes())

@@ -1,0 +1,134 @@
+"""An Ocean USB2000+, speaking the single-letter protocol in binary mode."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from linestream.sim_instrument.device import Device, digitise, pixel_polynomial
+from linestream.sim_instrument.faults import LINK_FAULTS
+from linestream.sim_instrument.optics import Scene
+
+ACK, NAK = b"\x06", b"\x15"
+NOMINAL_MILLISECONDS = 20
+NONLINEARITY = (0.98, 1.2e-6, -3.0e-11)
+BAUDS = {0: 2400, 1: 4800, 2: 9600, 3: 19200, 4: 38400, 6: 115200}
+# Letter: its value at power-up, and its range.
+WORDS = {
+    "I": (10, range(1, 65001)),
+    "A": (1, range(1, 5001)),
+    "B": (0, range(16)),
+    "G": (0, range(65536)),
+    "k": (0, range(65536)),
+    "M": (0, range(2)),
+    "T": (0, range(5)),
+    "P": (0, range(1)),
+}
+
+
+def pack_pixels(counts: Sequence[int], compress: bool, bare_first: bool = False) -> tuple[bytes, int]:
+    """The pixels' bytes and their checksum."""
+    if not compress:
+        return struct.pack(f">{len(counts)}H", *counts), sum(counts) & 0xFFFF
+    packed, checksum = bytearray(), 0
+    for index, value in enumerate(counts):
+        if index and abs(step := value - counts[index - 1]) < 128:
+            packed += struct.pack("b", step)
+            checksum += packed[-1]
+        else:
+            prefix = b"" if bare_first and not index else b"\x80"
+            packed += prefix + struct.pack(">H", value)
+            checksum += sum(prefix) + value
+    return bytes(packed), checksum & 0xFFFF
+
+
+class OceanSerial(Device):
+    default_scene = "mercury-argon"
+    faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger", "stale")
+    # What the data sheets leave open.
+    checksum_last = False
+    bare_first_pixel = False
+    slot_ending = b"\0"
+
+    def adapt(self, scene: Scene) -> Scene:
+        return scene.on_detector(2048, 65535)
+
+    def power_up(self) -> None:
+        self.wire.baud = 9600
+        self.words = {letter: default for letter, (default, _) in WORDS.items()}
+        self._exposure_in_progress = self.words["I"]
+        self._counts: list[int] = []
+
+    def config(self) -> dict[str, Any]:
+        return {"baud": 115200, "power_up_baud": 9600, "exposure": NOMINAL_MILLISECONDS / 1e3}
+
+    def converse(self) -> None:
+        while True:
+            letter = self.wire.read(1).decode("latin-1")
+            self.heard.append(letter)
+            if letter == "S":
+                self._send_frame()
+            elif letter == "K":
+                self._change_baud()
+            else:
+                self.wire.send(self._answer(letter))
+
+    def _word(self) -> int:
+        return int.from_bytes(self.wire.read(2), "big")
+
+    def _answer(self, letter: str) -> bytes:
+        if letter in WORDS:
+            if (value := self._word()) not in WORDS[letter][1]:
+                return NAK
+            self.words[letter] = value
+            return ACK
+        if letter == "i":
+            if not 1000 <= (microseconds := self._word() << 16 | self._word()) <= 65_000_000:
+                return NAK
+            self.words["I"] = microseconds // 1000
+            return ACK
+        if letter == "b":
+            return ACK if self.wire.read(1) == b"B" else NAK
+        if letter == "v":
+            return ACK + struct.pack(">H", 1000)
+        if letter == "?":
+            if (asked := self.wire.read(1).decode("latin-1")) == "x":
+                return ACK + self._slot(self._word()).encode() + self.slot_ending
+            return ACK + struct.pack(">H", self.words[asked]) if asked in self.words else NAK
+        return NAK
+
+    def _slot(self, number: int) -> str:
+        numbers = dict(enumerate(pixel_polynomial(self.scene), 1)) | dict(enumerate(NONLINEARITY, 6))
+        texts = {0: self.serial_number, 14: str(len(NONLINEARITY) - 1)}
+        return f"{numbers[number]:.8e}" if number in numbers else texts.get(number, "")
+
+    def _change_baud(self) -> None:
+        old, code = self.wire.baud, self._word()
+        if code not in BAUDS:
+            self.wire.send(NAK)
+            return
+        self.wire.send(ACK)
+        self.wire.baud = BAUDS[code]
+        if self.wire.has_input(1.0) and self.wire.read(1) == b"K" and self._word() == code:
+            self.wire.send(ACK)
+        else:
+            self.wire.baud = old
+
+    def _send_frame(self) -> None:
+        if self.words["T"] or self.wire.faults.strikes("missed-trigger") is not None:
+            return
+        # The detector runs freely, so the first scan after a change still has the old exposure.
+        milliseconds, self._exposure_in_progress = self._exposure_in_progress, self.words["I"]
+        self.wire.expose(milliseconds / 1e3)
+        if not self._counts or self.wire.faults.strikes("stale") is None:
+            scene = self.scene
+            dark = scene.continuum[0]
+            light = scene.draw(self.rng) + (scene.clean - dark) * (milliseconds / NOMINAL_MILLISECONDS - 1)
+            light[:20] = dark + scene.noise * self.rng.standard_normal(20)
+            light[18:20] *= 2
+            self._counts = np.asarray(digitise(light, 65535, NONLINEARITY, dark)).tolist()
+        pixels, total = pack_pixels(self._counts, bool(self.words["G"]), self.bare_first_pixel)
+        checksum, end = struct.pack(">H", total) * bool(self.words["k"]), b"\xff\xfd"
+        header = struct.pack(">B7H", 2, 0xFFFF, 0, 1, self.words["I"], 0, 0, 0)
+        self.wire.send_scan(header + pixels + (end + checksum if self.checksum_last else checksum + end))
