@@ -12,6 +12,13 @@ import msgspec
 
 MOST_BYTES = 4 * 2**20
 Model = TypeVar("Model")
+_SLIPS = {
+    "[\u00a0\u2000-\u200b\u202f\u3000]": "the line holds a no-break or other unusual space",
+    "[“”„‘’]": "use straight quotes",
+    r"=\s*[+-]?\d+,\d": "write decimals with a point",
+    r'"[^"]*\\': "put a value with backslashes in single quotes",
+    r"=\s*(?!true|false)[^\W\d]": "text needs quotes, and true and false are in lower case",
+}
 
 
 def read_text(path: Path) -> str:
@@ -41,10 +48,19 @@ def decode(text: str, model: type[Model]) -> Model:
         _refuse_non_finite(table, "")
     except RecursionError:
         raise ValueError("nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{error}{_typing_slip(text, str(error))}") from None
     try:
         return msgspec.convert(table, model)
     except msgspec.ValidationError as error:
         raise ValueError(_explain(str(error), msgspec.inspect.type_info(model))) from None
+
+
+def _typing_slip(text: str, message: str) -> str:
+    """The likely cause of a syntax error. The line itself is never shown, since it may hold a password."""
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1][:500]
+    return next((f"; {hint}" for pattern, hint in _SLIPS.items() if re.search(pattern, line)), "")
 
 
 def _refuse_non_finite(value: Any, key: str) -> None:

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from string import ascii_letters
 
 from linestream.drivers.files import cells
 from linestream.drivers.files.cells import BLANK, MISSING, NUMBER, TEXT
@@ -41,7 +42,7 @@ class Sheet:
 
     def leading_number(self, index: int) -> float:
         """Roughly the value of the line's first numeric cell, enough to tell whether an axis carries on; or NaN."""
-        cell = "".join(self.cells(index)[self.numeric[0] :][:1])
+        cell = "".join(self.cells(index)[self.numeric[0] :][:1]).lstrip(ascii_letters + " ~<>")
         try:
             return cells.Notation("." if cell.rfind(",") > cell.find(".") >= 0 else "," * ("." in cell)).number(cell)
         except ValueError:
@@ -136,7 +137,8 @@ def _check_ends(sheet: Sheet, block: list[int]) -> None:
         step = _step(sheet, inner)
         carries_on = bool(step) and 0.5 < (sheet.leading_number(index) - sheet.leading_number(inner[-1])) / step < 1.5
         is_mistyped = sheet.shapes[index] == TEXT + sheet.usual[1:] and sheet.lines[index].lstrip()[:1].isdigit()
-        if carries_on or is_mistyped:
+        # "ch0,ch1" over an axis that starts at 1 is a heading: a damaged row keeps at least one number.
+        if (carries_on and NUMBER in sheet.shapes[index]) or is_mistyped:
             raise _damage(sheet, index)
 
 

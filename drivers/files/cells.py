@@ -114,7 +114,7 @@ class Notation:
         return list(map(self.number, cells))
 
 
-def guess_notation(cells: Iterable[str], delimiter: str, decimal: str | None) -> Notation:
+def guess_notation(cells: Iterable[str], delimiter: str, decimal: str | None, notes: list[str]) -> Notation:
     """Decide from all the numbers of a table. Refuses if "1,234" could be either a thousand or one."""
     if decimal:
         return Notation("," if decimal == "." else ".")
@@ -130,13 +130,15 @@ def guess_notation(cells: Iterable[str], delimiter: str, decimal: str | None) ->
                 else:
                     doubtful.setdefault(mark, cell)
         whole = whole or (len(cell) == 3 and cell.isdigit())
-    if groups:
-        return Notation(min(groups))
     unsettled = doubtful.keys() - decimals
-    if len(unsettled) == 1 and decimals:
-        return Notation(unsettled.pop())
-    # Points that group thousands come with the semicolons of the same countries, and with plain hundreds.
-    if "," in unsettled or (unsettled and whole and delimiter == ";"):
+    if groups or (decimals and unsettled):
+        grouping = min(groups or unsettled)
+        notes.append(f"took {grouping!r} to group thousands; --decimal overrides")
+        return Notation(grouping)
+    # Points that group thousands come only with semicolons. Either mark then leaves the hundreds bare.
+    if unsettled and (delimiter == ";" or "," in unsettled):
         cell = doubtful[min(unsettled)]
-        raise ScanFileError(f"the mark in {cell!r} may stand for decimals or for thousands; give --decimal . or ,")
+        if whole or delimiter != ";" or len(unsettled) > 1:
+            raise ScanFileError(f"the mark in {cell!r} may stand for decimals or for thousands; give --decimal . or ,")
+        notes.append(f"took the mark in {cell!r} to stand for decimals, not thousands; --decimal overrides")
     return Notation()

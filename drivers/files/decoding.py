@@ -28,6 +28,7 @@ _CONTAINERS = {
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # Terminal colours, byte-order marks left by joining files, zero-width signs and the DOS end-of-file mark.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*[mK]|[\ufeff\u200b\u200e\u200f\x1a]")
+_TO_ASCII = str.maketrans("−０１２３４５６７８９．，－＋", "-0123456789.,-+")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -58,7 +59,7 @@ def text_lines(raw: bytes, encoding: str | None, notes: list[str]) -> list[str]:
     # Some programs pad their header with NULs. Within a row they mean a damaged file, and must stay to be noticed.
     text = re.sub(r"\x00+(?=[\r\n]|\Z)", "", text) if "\0" in text and text.count("\0") < 2**14 else text.rstrip("\0")
     if not text.isascii() or "\x1b" in text or "\x1a" in text:
-        text = _INVISIBLE.sub("", text).replace("−", "-")
+        text = _INVISIBLE.sub("", text).translate(_TO_ASCII)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise ScanFileError("is empty")

@@ -58,9 +58,7 @@ def _table(
     _check_widths(sheet, block, places, is_named=bool(rows))
     if sheet.delimiter == "," and not options.delimiter and not rows:
         _check_commas(sheet, block, places)
-    notation = cells.guess_notation(_doubtful_cells(sheet, block, places), sheet.delimiter, options.decimal)
-    if notation.grouping and not options.decimal:
-        notes.append(f"took {notation.grouping!r} to group thousands; --decimal overrides")
+    notation = cells.guess_notation(_doubtful_cells(sheet, block, places), sheet.delimiter, options.decimal, notes)
     matrix = _matrix(sheet, block, places, notation)
     named = header.column_names(rows, places)
     columns = [Column(place + 1, matrix[k], *named[k]) for k, place in enumerate(places)]

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from multiprocessing import get_context
 from pathlib import Path
+from threading import Timer
 
+from linestream.cli.refusal import complain
 from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 from linestream.solver.calibration import Calibration, CalibrationError
@@ -17,6 +19,7 @@ from linestream.solver.pool import SolverPool, warm_up
 from linestream.solver.result import Result
 
 _SCANS_A_TASK = 32
+_PATIENCE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def solve_files(
         for path in files:
             yield from (_solve(item, calibration) for item in _read(path, options))
         return
-    warm_up()  # so that the workers load the compiled code, and do not each compile it
+    _compile()  # so that the workers load the compiled code, and do not each compile it
     ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)
     workers = ProcessPoolExecutor(jobs, get_context("spawn"), signal.signal, ignore_interrupts)
     waiting: deque[Future[list[Outcome]]] = deque()
@@ -103,4 +106,14 @@ def _solve(item: Outcome, calibration: Calibration) -> Outcome:
 
 @lru_cache(maxsize=1)
 def _pool(calibration: Calibration) -> SolverPool:
+    _compile()  # or the first scan's solve_seconds would include it
     return SolverPool(calibration, default_cache_directory())
+
+
+def _compile() -> None:
+    notice = Timer(_PATIENCE_SECONDS, complain, ["compiling the solver; this happens once, and may take minutes"])
+    notice.start()
+    try:
+        warm_up()
+    finally:
+        notice.cancel()

@@ -79,6 +79,7 @@ SAME_SCAN = {
     "line break in a name": '"Wavelength\n(nm)","Dark\n(counts)",Lamp\n' + rows("{},{},{}", X, Z, Y),
     "two rows": " ".join(map(str, X)) + "\n" + " ".join(map(str, Y)),
     "two named rows": "Wavelength," + ",".join(map(str, X)) + "\nCounts," + ",".join(map(str, Y)),
+    "full-width digits": PLAIN.translate(str.maketrans("0123456789.", "０１２３４５６７８９．")),
     "CR": PLAIN.replace("\n", "\r"),
     "CR CR LF": PLAIN.replace("\n", "\r\r\n") + "\x1a",
     **{name: ("λ µ,y\n" + BODY).encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
@@ -173,6 +174,12 @@ def test_an_axis_saved_with_too_few_digits_gets_even_steps(read):
     assert "too few digits" in file.notes[0]
 
 
+def test_three_decimals_throughout_are_mentioned(read):
+    file = read(european(rows("{:.3f};{:.3f}", X, Y / 10)))
+    assert_allclose(file.scans[0].values, Y / 10)
+    assert "not thousands" in file.notes[0]
+
+
 def test_likely_decibels_are_left_alone_but_mentioned(read):
     file = read(rows("{},{}", X, Y / 100 - 70))
     assert_array_equal(file.scans[0].values, Y / 100 - 70)
@@ -190,6 +197,7 @@ REFUSED = {
     "word in the last row": (with_line(PLAIN, 41, "409.75,1.2e"), "line 41: '1.2e'"),
     "letter in the axis": (with_line(PLAIN, 20, "4O4.5,17"), "line 20: '4O4.5'"),
     "letter in the first position": (with_line(PLAIN, 2, "4OO.0,17"), "line 2: '4OO.0'"),
+    "word before the first position": (with_line(PLAIN, 2, "about 400.0,17"), "line 2: 'about 400.0'"),
     "word in a lone column": (with_line(rows("{}", Y), 3, "ERR"), "line 3: 'ERR'"),
     "NULs in a row": (with_line(PLAIN, 20, "404.5,1\0\0\x007"), "line 20"),
     "units in the axis cells": (rows("{}nm,{}"), "line 1: '400.0nm' is not a number"),
