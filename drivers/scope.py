@@ -20,6 +20,7 @@ from linestream.drivers.sweep_peaks import SweepError, rising_ramp
 MOST_POINTS = 1_200_000
 DIVISIONS = 12
 ARMING_SECONDS = 0.5
+PRECISION = 0.001  # of a spacing, in FSR; each of its two ends may be off
 Channel = Annotated[int, Meta(ge=1, le=4)]
 log = logging.getLogger(__name__)
 
@@ -150,8 +151,8 @@ class Scope(ScpiInstrument[ScopeConfig]):
             self._origin = float(seconds[0] + seconds[-1]) / 2
         orders = sweep.orders - np.interp(self._origin, seconds, sweep.orders)
         axis = orders[sweep.trusted] * config.fsr * (1 if config.direction == "rising" else -1)
-        settings |= {"sweep_degree": sweep.degree, "sweep_sigma": sweep.sigma * config.fsr, "finesse": sweep.finesse}
-        flags = ("nonlinearity_unknown",) * (sweep.degree == 1)
+        settings |= {"sweep_sigma": sweep.sigma * config.fsr, "finesse": sweep.finesse}
+        flags = ("imprecise_sweep",) * (2 * sweep.sigma > PRECISION)
         return Scan(axis, volts[sweep.trusted], config.unit, captured, detector.ceiling, settings=settings, flags=flags)
 
     def _ramp(self, seconds: Array, monitor: Waveform | None) -> tuple[slice, float | None]:

@@ -1,8 +1,11 @@
 """Turns a Fabry–Pérot sweep's sample numbers into interference orders.
 
 A line comes again exactly one order later. So the order, as a polynomial of time, must rise by 1 between the two
-peaks of each repeat: one linear equation for each pair. The pairs are found by trying periods and curvatures, then
-measured by sliding each peak onto its repeat, which works as well for blends and clipped peaks as for single lines.
+peaks of each repeat: one linear equation for each pair. Pairs are found by trying periods and curvatures, and measured
+by sliding each peak onto its repeat, which suits blends and clipped peaks as well as single lines. A polynomial is
+believed only if the whole trace, shifted by one order, falls on itself.
+
+Time is u, from -1 to 1 over the ramp, and a polynomial is a Chebyshev `series` of u.
 """
 
 from typing import NamedTuple
@@ -14,13 +17,15 @@ from numpy.typing import NDArray
 from linestream.drivers.detector import Array
 from linestream.drivers.sweep_peaks import Peaks, SweepError, find_sweep_peaks
 
-HIGHEST_DEGREE = 5
-CURVATURES = np.linspace(-0.08, 0.08, 33)  # of T₂ against T₁: up to 8 % of the ramp from a straight line
+# How large a piezo's terms T₂ to T₆ may be, against T₁. Where repeats are too few to measure one, this is its error.
+TERM_SIZES = np.array([0.05, 0.005, 0.002, 0.0005, 0.0003])
+CURVATURES = np.linspace(-0.08, 0.08, 33)
 HEIGHT_RATIO = 1.5  # between a peak and its repeat
-LEAST_MATCHED = 0.85
 PERIOD_RATIO = 1.3  # between the period and the one expected
 FINESSE_RATIO = 1.5
-MOST_ERROR = 1e-3  # orders
+# Of the trace against its repeat: 0 is the same, 1 unrelated. Heights that differ by 9 % and by 45 % give these.
+SLIGHT_MISMATCH, MOST_MISMATCH = 0.004, 0.07
+LONE_PAIR_SIGMA = 0.005  # an error this large means that no second pair has measured the curvature
 Indices = NDArray[np.intp]
 
 
@@ -28,29 +33,20 @@ class Sweep(NamedTuple):
     """A calibrated sweep.
 
     Attributes:
-        orders: (samples,) frequency in FSR, from an arbitrary zero; rising within `trusted`.
+        orders: (samples,) frequency in FSR, from an arbitrary zero.
         trusted: the samples between the outermost repeats, beyond which the polynomial is a guess.
-        degree: of the polynomial; 1 leaves the piezo's non-linearity uncorrected.
         sigma: the largest standard error of `orders` within `trusted`, in FSR.
+        period: samples for each FSR, on average.
         finesse: the FSR over the width of the narrower peaks.
+        mismatch: of the trace against its repeat.
     """
 
     orders: Array
     trusted: slice
-    degree: int
     sigma: float
-    finesse: float
-
-
-class _Pattern(NamedTuple):
-    """One way for the peaks to repeat. `series` gives the order as a Chebyshev series of u, which spans ±1."""
-
-    series: Array
-    early: Indices
-    late: Indices
     period: float
     finesse: float
-    height_scatter: float
+    mismatch: float
 
 
 def linearise(values: Array, step: float, period: float | None, finesse: float | None) -> Sweep:
@@ -61,120 +57,122 @@ def linearise(values: Array, step: float, period: float | None, finesse: float |
         period: roughly how many samples one FSR takes. Without it, `finesse` tells one FSR from half or two.
     """
     peaks = find_sweep_peaks(values, step)
-    pattern = _choose(_patterns(peaks, period), period, finesse)
-    u = np.linspace(-1, 1, values.size)
-    early, late = (peaks.centres[side] * 2 / (values.size - 1) - 1 for side in (pattern.early, pattern.late))
-    series, fwhm = pattern.series, 1 / pattern.finesse
-    for _ in range(4):
-        late, errors = _slide(peaks, series, early, late, fwhm)
-        series, sigma, misfit = _fit(early, late, errors)
-    if max(sigma, misfit) > max(MOST_ERROR, fwhm / 20):
-        raise SweepError("the repeats are too noisy or irregular; did the laser or the cavity move during the ramp?")
-    orders = _orders(u, series)
-    margin = 3 * float(np.median(peaks.widths))
-    first, last = peaks.centres[pattern.early].min() - margin, peaks.centres[pattern.late].max() + margin
-    trusted = slice(max(int(first), 0), int(last) + 1)
-    if not (np.diff(orders[trusted]) > 0).all():
-        raise SweepError("the repeats fit no steadily rising ramp")
-    return Sweep(orders, trusted, series.size - 1, sigma, pattern.finesse)
+    if period is not None:
+        sweeps = _candidates(peaks, period / (1.4 * PERIOD_RATIO), period * 1.4 * PERIOD_RATIO)
+        sweeps = _best([each for each in sweeps if 1 / PERIOD_RATIO < each.period / period < PERIOD_RATIO])
+        if len(sweeps) != 1:
+            raise SweepError("no single period of the peaks agrees with volts_per_fsr or seconds_per_fsr")
+        return sweeps[0]
+    rated = finesse or np.inf
+    sweeps = _candidates(peaks, 0, 1.4 * FINESSE_RATIO * rated * float(np.median(peaks.widths)))
+    sweeps = _best([each for each in sweeps if each.finesse < FINESSE_RATIO * rated])
+    if len(sweeps) > 1 or any(_repeats_sooner(peaks, each) for each in sweeps):
+        raise SweepError("the peaks may repeat at half the FSR; align the cavity, or set volts_per_fsr")
+    if not sweeps or sweeps[0].finesse < rated / FINESSE_RATIO:
+        raise SweepError("no period of the peaks agrees with finesse; correct it, or set volts_per_fsr")
+    if sweeps[0].sigma > LONE_PAIR_SIGMA:
+        raise SweepError("two peaks alone may be two modes; let the ramp span more FSR, or set volts_per_fsr")
+    return sweeps[0]
+
+
+def _candidates(peaks: Peaks, shortest: float, longest: float) -> list[Sweep]:
+    """A sweep for each way in which one of the tallest peaks could repeat within these many samples."""
+    sweeps, tried = [], set()
+    for anchor in np.argsort(-peaks.heights)[:3]:
+        gaps = np.abs(peaks.centres - peaks.centres[anchor])
+        likely = (gaps > max(shortest, 2 * peaks.widths[anchor])) & (gaps < longest)
+        partners = np.flatnonzero(likely & _alike(peaks.heights, peaks.heights[anchor]))
+        for partner in sorted(partners, key=gaps.__getitem__)[:16]:
+            first, second = sorted((int(anchor), int(partner)))
+            if (first, second) not in tried and (found := _pair_up(peaks, first, second)):
+                sweep = _measure(peaks, *found)
+                if sweep is not None and sweep.mismatch < MOST_MISMATCH:
+                    sweeps.append(sweep)
+                    tried |= set(zip(found[1].tolist(), found[2].tolist(), strict=True))
+    if not sweeps:
+        raise SweepError("the peaks do not repeat as expected; the ramp must span two FSR, and the laser hold still")
+    return sweeps
+
+
+def _best(sweeps: list[Sweep]) -> list[Sweep]:
+    """The distinct sweeps that fit about as well as the best. Transverse modes seldom match the true peaks' height."""
+    kept: list[Sweep] = []
+    for sweep in sorted(sweeps, key=lambda each: each.mismatch):
+        rivals = (abs(sweep.period / other.period - 1) > 0.03 + 1 / other.finesse for other in kept)
+        if not kept or (sweep.mismatch < SLIGHT_MISMATCH + 3 * kept[0].mismatch and all(rivals)):
+            kept.append(sweep)
+    return kept
+
+
+def _repeats_sooner(peaks: Peaks, sweep: Sweep) -> bool:
+    sooner = min(_mismatch(peaks, sweep.orders, shift) for shift in (1 / 2, 1 / 3))
+    return sooner < SLIGHT_MISMATCH + 3 * sweep.mismatch
 
 
 def _orders(u: Array, series: Array) -> Array:
     return np.asarray(chebval(u, series), dtype=float)
 
 
-def _patterns(peaks: Peaks, expected: float | None) -> list[_Pattern]:
-    """Every distinct period under which nearly all peaks repeat, shortest first."""
-    patterns: list[_Pattern] = []
-    for anchor in np.argsort(-peaks.heights)[:3]:
-        gaps = np.abs(peaks.centres - peaks.centres[anchor])
-        likely = (gaps > 2 * peaks.widths[anchor]) & _alike(peaks.heights, peaks.heights[anchor])
-        if expected is not None:
-            likely &= np.abs(np.log(np.maximum(gaps, 1) / expected)) < np.log(1.4 * PERIOD_RATIO)
-        for partner in sorted(np.flatnonzero(likely), key=gaps.__getitem__)[:24]:
-            early, late = sorted((anchor, partner))
-            if any(((known.early == early) & (known.late == late)).any() for known in patterns):
-                continue
-            if (pattern := _grow(peaks, int(early), int(late))) is not None:
-                patterns.append(pattern)
-    return sorted(patterns, key=lambda pattern: pattern.period)
-
-
 def _alike(heights: Array, others: Array) -> NDArray[np.bool_]:
     return (heights < HEIGHT_RATIO * others) & (others < HEIGHT_RATIO * heights)
 
 
-def _grow(peaks: Peaks, first: int, second: int) -> _Pattern | None:
-    """The pattern in which these two peaks are one order apart, if the other peaks bear it out."""
+def _pair_up(peaks: Peaks, first: int, second: int) -> tuple[Array, Indices, Indices] | None:
+    """A rough series in which these two peaks are one order apart, and the earlier and later peak of each pair."""
     scale = 2 / (peaks.trace.size - 1)
-    u = peaks.centres * scale - 1
-    trials = [np.array([0, 1, curvature]) for curvature in sorted(CURVATURES, key=abs)]
-    trials = [series / float(np.diff(chebval(u[[first, second]], series))[0]) for series in trials]
-    series = max(trials, key=lambda series: _closeness(peaks, _orders(u, series)))
-    fwhm = float(np.median(peaks.widths)) * scale * series[1]
-    for slack in (0.04, 0.02, 0.01):
-        early, late, _ = _match(peaks, u, series, slack + fwhm / 2)
+    u, alike = peaks.centres * scale - 1, _alike(peaks.heights, peaks.heights[:, None])
+
+    def misses(orders: Array) -> Array:
+        """(..., peaks, peaks) how far each column's peak is from being the next repeat of each row's."""
+        return np.where(alike, np.abs(orders[..., None, :] - orders[..., None] - 1), np.inf)
+
+    trials = u + CURVATURES[:, None] * (2 * u**2 - 1)
+    spans = trials[:, second] - trials[:, first]
+    closeness = np.maximum(1 - misses(trials / spans[:, None]).min(axis=2) / 0.05, 0) @ peaks.heights
+    best = int(np.argmax(closeness - 1e-6 * closeness.max() * np.abs(CURVATURES)))
+    series = np.array([0, 1, CURVATURES[best]]) / spans[best]
+    fwhm, each = float(np.median(peaks.widths)) * scale * series[1], np.arange(u.size)
+    for slack in (0.03, 0.015, 0.005, 0.002):
+        miss = misses(_orders(u, series))
+        nearest = miss.argmin(axis=1)
+        early = np.flatnonzero((miss[each, nearest] < slack + fwhm / 2) & (miss.argmin(axis=0)[nearest] == each))
         if not early.size:
             return None
-        series = _fit(u[early], u[late], 0.1 * fwhm * peaks.heights.max() / peaks.heights[early], loose=True)[0]
-    early, late, share = _match(peaks, u, series, 0.002 + fwhm)
-    slopes = chebval(u, chebder(series)) * scale
-    if share < LEAST_MATCHED or not early.size or slopes[early.min() : late.max() + 1].min() <= 0:
+        late = nearest[early]
+        # A pair that misses by much may be a false one, and counts for less.
+        errors = np.hypot(0.05 * fwhm * peaks.heights.max() / peaks.heights[early], miss[early, late])
+        series = _fit(u[early], u[late], errors)[0]
+    return series, early, late
+
+
+def _measure(peaks: Peaks, series: Array, early: Indices, late: Indices) -> Sweep | None:
+    size, paired = peaks.trace.size, np.union1d(early, late)
+    u = peaks.centres * 2 / (size - 1) - 1
+    if _orders(np.linspace(-1, 1, 50), chebder(series)).min() <= 0:
         return None
-    paired = np.union1d(early, late)
     clear = paired[peaks.heights[paired] > 0.1 * peaks.heights[paired].max()]
-    finesse = 1 / float(np.percentile((peaks.widths * slopes)[clear], 25))
-    scatter = np.average(np.log(peaks.heights[late] / peaks.heights[early]) ** 2, weights=peaks.heights[early]) ** 0.5
-    period = float(np.mean(peaks.centres[late] - peaks.centres[early]))
-    return _Pattern(series, early, late, period, finesse, float(scatter))
+    widths = peaks.widths * _orders(u, chebder(series)) * 2 / (size - 1)
+    fwhm, repeats = float(np.percentile(widths[clear], 25)), u[late]
+    for _ in range(3):
+        repeats, errors = _slide(peaks, series, u[early], repeats, float(np.median(widths[clear])))
+        series, sigma = _fit(u[early], repeats, errors)
+    orders = _orders(np.linspace(-1, 1, size), series)
+    if not (np.diff(orders) > 0).all():
+        return None
+    margin = 3 * float(np.median(peaks.widths))
+    trusted = slice(max(int(peaks.centres[early].min() - margin), 0), int(peaks.centres[late].max() + margin) + 1)
+    return Sweep(orders, trusted, sigma, size / float(np.ptp(orders)), 1 / fwhm, _mismatch(peaks, orders, 1.0))
 
 
-def _misses(peaks: Peaks, orders: Array) -> Array:
-    """(peaks, peaks) how far each column's peak is from being the next repeat of each row's, in orders."""
-    misses = np.abs(orders - orders[:, None] - 1)
-    return np.where(_alike(peaks.heights, peaks.heights[:, None]), misses, np.inf)
-
-
-def _closeness(peaks: Peaks, orders: Array) -> float:
-    return float(peaks.heights @ np.maximum(1 - _misses(peaks, orders).min(axis=1) / 0.05, 0))
-
-
-def _match(peaks: Peaks, u: Array, series: Array, slack: float) -> tuple[Indices, Indices, float]:
-    """The pairs, and the share, by height, of the repeats that should be in view and are."""
-    orders = _orders(u, series)
-    misses = _misses(peaks, orders)
-    nearest, each = misses.argmin(axis=1), np.arange(u.size)
-    early = np.flatnonzero((misses[each, nearest] < slack) & (misses.argmin(axis=0)[nearest] == each))
-    late = nearest[early]
-    # A peak at the very edge is cut, and may have gone unseen. Outside the pairs the polynomial is not reliable.
-    slope = abs(series[1])
-    edge = 0.03 + 3 * slack
-    lowest, highest = orders[0] - (u[0] + 1) * 0.7 * slope + edge, orders[-1] + (1 - u[-1]) * 0.7 * slope - edge
-    lonely = (orders + 1 < max(highest, orders[-1])) & ~np.isin(each, early)
-    orphaned = (orders - 1 > min(lowest, orders[0])) & ~np.isin(each, late)
-    matched = peaks.heights[early].sum() + peaks.heights[late].sum()
-    missing = peaks.heights[lonely].sum() + peaks.heights[orphaned].sum()
-    return early, late, float(matched / (matched + missing)) if matched else 0.0
-
-
-def _choose(patterns: list[_Pattern], period: float | None, finesse: float | None) -> _Pattern:
-    if not patterns:
-        raise SweepError("no pattern of peaks repeats; the ramp must span two FSR, and the laser hold still")
-    if period is not None:
-        fitting = [each for each in patterns if 1 / PERIOD_RATIO < each.period / period < PERIOD_RATIO]
-        if len(fitting) != 1:
-            raise SweepError("no single period of the peaks agrees with volts_per_fsr or seconds_per_fsr")
-        return fitting[0]
-    rated = finesse or np.inf
-    possible = [each for each in patterns if each.finesse < FINESSE_RATIO * rated]
-    # Transverse modes midway between the true peaks repeat at half the FSR, but seldom with the same height.
-    steadiest = min((each.height_scatter for each in possible), default=0.0)
-    possible = [each for each in possible if each.height_scatter < max(0.08, 3 * steadiest)]
-    if len(possible) > 1:
-        raise SweepError("the peaks may repeat at half the FSR; align the cavity, or set volts_per_fsr")
-    if not possible or possible[0].finesse < rated / FINESSE_RATIO:
-        raise SweepError("the width of the peaks does not agree with finesse; correct it, or set volts_per_fsr")
-    return possible[0]
+def _mismatch(peaks: Peaks, orders: Array, shift: float) -> float:
+    """Σ (a − b)² / Σ (a² + b²) of the trace and the trace `shift` orders later, less what noise accounts for."""
+    count = int(np.searchsorted(orders, orders[-1] - shift))
+    here, later = peaks.trace[:count], np.interp(orders[:count] + shift, orders, peaks.trace)
+    lit = np.maximum(here, later) > 0.5 * peaks.heights.min()
+    if not lit.any():
+        return 1.0
+    difference = np.mean((here[lit] - later[lit]) ** 2) - 2 * peaks.trace_noise**2
+    return max(float(difference / np.mean(here[lit] ** 2 + later[lit] ** 2)), 0.0)
 
 
 def _slide(peaks: Peaks, series: Array, early: Array, late: Array, fwhm: float) -> tuple[Array, Array]:
@@ -182,40 +180,31 @@ def _slide(peaks: Peaks, series: Array, early: Array, late: Array, fwhm: float) 
 
     Returns the new `late`, and the standard error of each pair in orders.
     """
-    size, offsets = peaks.trace.size, np.linspace(-2, 2, 65) * fwhm
-    slopes = [chebval(u, chebder(series)) for u in (early, late)]
-    bends = [chebval(u, chebder(series, 2)) for u in (early, late)]
-    views = []
-    for u, slope, bend in zip((early, late), slopes, bends, strict=True):
-        along = offsets / slope[:, None]
-        at = (u[:, None] + along - along**2 * (bend / slope / 2)[:, None] + 1) * (size - 1) / 2
-        views.append(np.interp(at, np.arange(size), peaks.trace, left=np.nan, right=np.nan))
-    mean, change = (views[0] + views[1]) / 2, views[1] - views[0]
+    size, offsets = peaks.trace.size, np.linspace(-2, 2, 41) * fwhm
+    centres = np.stack([early, late])[..., None]
+    slopes, bends = _orders(centres, chebder(series)), _orders(centres, chebder(series, 2))
+    along = offsets / slopes
+    samples = (centres + along - along**2 * bends / slopes / 2 + 1) * (size - 1) / 2
+    before, after = np.interp(samples, np.arange(size), peaks.trace, left=np.nan, right=np.nan)
+    mean = (before + after) / 2
     # The repeat may be shifted, brighter, and on another background.
     design = np.stack([np.gradient(mean, offsets, axis=1), mean, np.ones_like(mean)], axis=2)
     design[np.isnan(design).any(axis=2)] = 0
-    solver = np.linalg.pinv(design)[:, 0]
-    shifts = np.clip(np.nansum(solver * change, axis=1), -fwhm / 2, fwhm / 2)
-    samples_per_offset = (offsets[1] - offsets[0]) / np.abs(slopes[0]) * (size - 1) / 2
-    errors = peaks.noise * np.sqrt(2 * (solver**2).sum(axis=1) / samples_per_offset)
-    return late - shifts / slopes[1], np.hypot(errors, 0.003 * fwhm)
+    weights = np.linalg.pinv(design)[:, 0]
+    shifts = np.clip(np.nansum(weights * (after - before), axis=1), -fwhm / 2, fwhm / 2)
+    samples_per_offset = np.abs(samples[0, :, 1] - samples[0, :, 0])
+    errors = peaks.noise * np.sqrt(2 * (weights**2).sum(axis=1) / samples_per_offset)
+    return late - shifts / slopes[1, :, 0], np.hypot(errors, 0.003 * fwhm + np.abs(shifts) / 4)
 
 
-def _fit(early: Array, late: Array, errors: Array, loose: bool = False) -> tuple[Array, float, float]:
-    """The series of the best degree that the pairs pin down, its largest error, and the pairs' rms misfit."""
-    design = (chebvander(late, HIGHEST_DEGREE) - chebvander(early, HIGHEST_DEGREE))[:, 1:] / errors[:, None]
-    probes = chebvander(np.linspace(early.min(), late.max(), 25), HIGHEST_DEGREE)[:, 1:]
-    probes -= probes.mean(axis=0)
-    allowed = max(0.01 if loose else MOST_ERROR / 2, 3 * float(errors.min()))
-    fits: list[tuple[float, Array, float, float]] = []
-    for degree in range(1, min(3 if loose else HIGHEST_DEGREE, early.size) + 1):
-        inverse = np.linalg.pinv(design[:, :degree], rcond=1e-13)
-        sigma = float(np.linalg.norm(probes[:, :degree] @ inverse, axis=1).max())
-        if fits and sigma > allowed:
-            break
-        terms = inverse @ (1 / errors)
-        chi2 = float(np.sum((design[:, :degree] @ terms - 1 / errors) ** 2))
-        fits.append((chi2 + 4 * degree, np.append(0.0, terms), sigma, (chi2 / np.sum(errors**-2.0)) ** 0.5))
-    # No piezo is linear, so a straight line is taken only when nothing more can be known.
-    _, series, sigma, misfit = min(fits[1:] or fits, key=lambda fit: fit[0])
-    return series, sigma, float(misfit)
+def _fit(early: Array, late: Array, errors: Array) -> tuple[Array, float]:
+    """The series that puts the pairs one order apart, and its largest standard error between them."""
+    degree = TERM_SIZES.size + 1
+    terms = chebvander(np.concatenate([late, early, np.linspace(early.min(), late.max(), 25)]), degree)[:, 1:]
+    steps, probes = terms[: late.size] - terms[late.size : -25], terms[-25:] - terms[-25:].mean(axis=0)
+    restraint = np.diag(np.append(0, np.mean(late - early) / TERM_SIZES))
+    inverse = np.linalg.pinv(np.vstack([steps / errors[:, None], restraint]))
+    series = inverse[:, : errors.size] @ (1 / errors)
+    # Pairs that disagree by more than their noise, as under vibration, widen the error.
+    excess = max(float(np.mean(((steps @ series - 1) / errors) ** 2)), 1.0) ** 0.5
+    return np.append(0.0, series), excess * float(np.linalg.norm(probes @ inverse, axis=1).max())

@@ -22,8 +22,8 @@ class Peaks(NamedTuple):
     """Centres and widths are in samples, in rising order of centre.
 
     Attributes:
-        trace: the samples, smoothed over a quarter of a FWHM, with gaps filled.
-        noise: of one raw sample.
+        trace: the samples, smoothed over a quarter of a FWHM, with gaps filled and the background taken off.
+        noise, trace_noise: of one sample, before and after smoothing.
     """
 
     centres: Array
@@ -31,6 +31,7 @@ class Peaks(NamedTuple):
     widths: Array
     trace: Array
     noise: float
+    trace_noise: float
 
 
 def _without_gaps(values: Array) -> Array:
@@ -79,7 +80,10 @@ def find_sweep_peaks(values: Array, step: float) -> Peaks:
         raise SweepError("fewer than two peaks are in view; check the light, and that the ramp spans two FSR")
     if fwhm < FEWEST_SAMPLES_PER_FWHM:
         raise SweepError("the peaks are too narrow for the sampling; record more points, or span fewer FSR")
-    return Peaks(centres[kept], trace[tops[kept]] - floor, found["widths"][kept], trace, smooth_noise * window**0.5)
+    trace -= floor
+    return Peaks(
+        centres[kept], trace[tops[kept]], found["widths"][kept], trace, smooth_noise * window**0.5, smooth_noise
+    )
 
 
 def _tallest_width(trace: Array) -> float:
