@@ -14,12 +14,12 @@ from msgspec.structs import replace
 
 from linestream.daemon import addresses
 from linestream.daemon.keys import KeyPair, load_key_pair, load_public_key
+from linestream.drivers.config import Text
 from linestream.drivers.driver import Driver
 from linestream.solver import toml_input
 from linestream.solver.calibration import Calibration, CalibrationError, Positive, Table, parse_calibration
 
-_SECRET_KEY = re.compile("password|passphrase|secret|token", re.IGNORECASE)
-Text = Annotated[str, Meta(min_length=1, max_length=4096)]
+_SECRET_KEY = re.compile("(password|passphrase|secret|token)$", re.IGNORECASE)
 
 
 class ConfigError(ValueError):
@@ -164,7 +164,8 @@ def load_config(path: Path) -> Config:
             metrics=file.metrics and _checked_metrics(file.metrics),
         )
     except ValueError as error:
-        raise ConfigError(f"{path}: {error}") from None
+        cause = re.sub("Expected str matching regex .*", "holds a control character", str(error))
+        raise ConfigError(f"{path}: {cause}") from None
 
 
 def read_calibration_file(path: Path) -> CalibrationFile:

@@ -42,10 +42,11 @@ class Journal:
         self._wake = Event()
         self.worker = Worker("journal", self._run_upkeep)
         try:
-            self._upkeep(StartError)
-        except StartError:
-            self._release()
-            raise
+            with suppress(OSError):  # Announced below, like any other fault of the disk.
+                self._claim_directory()
+        except JournalError as error:
+            raise StartError(f"journal.directory: {error}") from None
+        self._upkeep()
 
     def write(self, item: Acquired, body: bytes, calibration: CalibrationFile) -> bool:
         """Whether the result was written."""
@@ -84,37 +85,41 @@ class Journal:
             self.worker.expect(_DISK_SECONDS)
             self._wake.wait(_TEND_SECONDS)
             self._wake.clear()
-            self._upkeep(JournalError)
+            self._upkeep()
         self._close()
         self._release()
 
-    def _upkeep(self, if_taken: type[Exception]) -> None:
+    def _upkeep(self) -> None:
         try:
             if self._fault:
                 raise self._fault
             if self._writer:
                 self._writer.tend()
             elif time.monotonic() >= self._retry_at:
-                self._open(if_taken)
+                self._open()
         except _FAULTS as error:
             self._close()
             try:
                 if not is_corruption(error):
                     raise
                 self._set_aside(error)
-                self._open(if_taken)
+                self._open()
             except _FAULTS as lasting:
                 self._warnings.set("journal", f"results are not being recorded: {self._path}: {lasting}")
                 self._retry_at = time.monotonic() + _RETRY_SECONDS
 
-    def _open(self, if_taken: type[Exception]) -> None:
+    def _claim_directory(self) -> None:
         self._release()
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._claim = os.open(self._path.parent, os.O_RDONLY)
         try:
             fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise if_taken(f"journal.directory: another daemon is using {self._path.parent}") from None
+            self._release()
+            raise JournalError(f"another daemon is using {self._path.parent}") from None
+
+    def _open(self) -> None:
+        self._claim_directory()
         self._writer = JournalWriter(self._path, self._settings, self._run)
         if self._published:
             self._writer.note_published(self._published)

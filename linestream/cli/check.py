@@ -1,16 +1,16 @@
 """`linestream check`: names what would keep a config from working."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from linestream.cli.output import printable
 from linestream.cli.refusal import BAD_INPUT, complain, refusing
+from linestream.cli.run import ConfigArgument
 
 
 def check(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's TOML file.")],
+    config: ConfigArgument,
     instrument: Annotated[bool, typer.Option(help="Also connect, take one scan and solve it.")] = True,
 ) -> None:
     """Check a config, its calibration, ports, permissions and instrument. Run it as the daemon's user."""

@@ -22,7 +22,9 @@ _TIME_FORMS = "2026-03-01T14:00 (local, or with Z or an offset), Unix seconds, o
 
 
 def export(
-    directory: Annotated[Path, typer.Argument(metavar="DIRECTORY", help="The journal's directory, or its file.")],
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIRECTORY", readable=False, help="The journal's directory, or its file.")
+    ],
     form: FormatOption = Format.jsonl,
     since: Annotated[str | None, typer.Option(metavar="TIME", help=f"From this time on: {_TIME_FORMS}.")] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")] = None,

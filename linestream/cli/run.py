@@ -9,8 +9,11 @@ import typer
 
 from linestream.cli.refusal import refusing
 
+# Typer's own test for readability would answer with a usage text, not with one plain message.
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", readable=False, help="The daemon's TOML file.")]
 
-def run(config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The daemon's TOML file.")]) -> None:
+
+def run(config: ConfigArgument) -> None:
     """Read scans, solve them and publish the lines. SIGHUP reloads; SIGTERM stops."""
     from linestream.daemon.process import Signals, log_to_stderr
 

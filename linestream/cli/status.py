@@ -1,6 +1,7 @@
 """`linestream status`: how a daemon is doing."""
 
 import json
+import time
 from contextlib import suppress
 from datetime import timedelta
 from typing import TYPE_CHECKING, Annotated
@@ -38,20 +39,26 @@ def status(
 def _fetch(target: Target, timeout: float) -> "Status":
     """From the stream or the control socket, since the user may have given the address of either."""
     import msgspec
+    import zmq
 
-    from linestream.daemon.control_client import ask
+    from linestream.daemon.control_client import read_reply, send_request
     from linestream.daemon.keys import client_keys
     from linestream.daemon.messages import Status
+    from linestream.daemon.sockets import Context, connect
     from linestream.daemon.subscriber import Subscriber
 
-    with Subscriber(target.publish, key=target.key, daemon_key=target.daemon_key) as subscriber:
-        for share in (0.1, 0.4):
-            if target.control:
-                with suppress(TimeoutError):
-                    keys = client_keys(target.key, target.daemon_key)
-                    return msgspec.convert(ask(target.control, {"command": "status"}, share * timeout, keys), Status)
+    keys, deadline = client_keys(target.key, target.daemon_key), time.monotonic() + timeout
+    with (
+        Subscriber(target.publish, key=target.key, daemon_key=target.daemon_key) as subscriber,
+        Context() as context,
+        connect(context, zmq.DEALER, target.control or target.publish, keys) as control,
+    ):
+        send_request(control, {"command": "status"})
+        while time.monotonic() < deadline:
+            if control.poll(50):
+                return msgspec.convert(read_reply(control), Status)
             with suppress(TimeoutError):
-                return subscriber.status(share * timeout * (1 if target.control else 2))
+                return subscriber.status(timeout=0)
     raise TimeoutError(f"no answer from {target.publish} within {timeout:g} s")
 
 

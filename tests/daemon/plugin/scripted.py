@@ -1,0 +1,66 @@
+"""A driver that does what the file `script` beside the config says, and notes `open` and `close` in `calls`."""
+
+import time
+
+import numpy as np
+
+from linestream.drivers.driver import DamagedScanError, Driver, DriverConfigError, InstrumentError
+from linestream.drivers.scan import Scan
+
+AXIS = np.linspace(0, 20, 201)
+
+
+def line(position, fwhm=1.0):
+    return 100 / fwhm * np.sqrt(4 * np.log(2) / np.pi) * np.exp(-4 * np.log(2) * ((AXIS - position) / fwhm) ** 2)
+
+
+class Scripted(Driver):
+    """The lamp has a line at 10. The detector's own pattern looks like another at 5."""
+
+    def __init__(self, table, base):
+        super().__init__()
+        self.base, self.table = base, table
+        self.exposure = table.get("exposure", 0.01)
+        self.rng = np.random.default_rng(1)
+
+    @property
+    def deadline(self):
+        return self.exposure + 0.1
+
+    @property
+    def settings(self):
+        return {"exposure": self.exposure}
+
+    def configure(self, changes):
+        for key, value in changes.items():
+            if key != "exposure" or isinstance(value, str) or value <= 0:
+                raise DriverConfigError(f"{key}: cannot be {value}")
+            self.exposure = value
+
+    def open(self):
+        self.note("open")
+        if self.script() == "absent":
+            raise InstrumentError(f"no answer to the login {self.table.get('password')!r}\nREADY=1")
+        return "scripted instrument"
+
+    def read(self):
+        if self.cancelled.wait(self.exposure):
+            raise InstrumentError("cancelled")
+        while (script := self.script()) == "hang":
+            time.sleep(0.02)
+        faults = {"absent": InstrumentError, "damaged": DamagedScanError, "bug": ZeroDivisionError}
+        if script in faults:
+            raise faults[script](script)
+        values = line(5) + 10 + self.rng.standard_normal(AXIS.size) + (script != "shutter") * line(10)
+        values = {"nan": values * np.nan, "short": values[:50]}.get(script, values)
+        return Scan(AXIS, values, "nm", settings=self.settings, flags=("doubtful",) * (script == "doubtful"))
+
+    def close(self):
+        self.note("close")
+
+    def script(self):
+        return (self.base / "script").read_text()
+
+    def note(self, call):
+        with (self.base / "calls").open("a") as file:
+            print(call, file=file)

@@ -1,0 +1,120 @@
+import re
+import tomllib
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from linestream.daemon.addresses import beside
+from linestream.daemon.config import ConfigError, load_config, read_calibration_file
+from linestream.daemon.config_text import toml_value
+from linestream.daemon.keys import create_key_files
+from linestream.drivers.registry import driver_names
+
+LEAST = 'calibration = "c.toml"\n[instrument]\ndriver = "sim"\n'
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def load(tmp_path, text):
+    (path := tmp_path / "bench.toml").write_text(text)
+    return load_config(path)
+
+
+def test_defaults_are_loopback_and_paths_follow_the_file(tmp_path):
+    config = load(tmp_path, LEAST)
+    assert (config.name, config.calibration, config.journal) == ("bench", tmp_path / "c.toml", None)
+    assert (config.stream.publish, config.stream.control) == ("tcp://127.0.0.1:5556", "tcp://127.0.0.1:5557")
+    config = load(tmp_path, LEAST + '[stream]\npublish = "ipc://lines"\n[journal]\ndirectory = "state"')
+    assert (config.stream.publish, config.stream.control) == (f"ipc://{tmp_path}/lines", None)
+    assert config.journal.directory == str(tmp_path / "state")
+
+
+@pytest.mark.parametrize(
+    ("addition", "message"),
+    [
+        ("[strem]", "unknown key 'strem'; did you mean stream"),
+        ("[stream]\npublish = 5556", "stream.publish: Expected str"),
+        ('[stream]\npublish = "127.0.0.1:5556"', "stream.publish: .* is not an address like"),
+        ('[stream]\npublish = "tcp://127.0.0.1:70000"', "stream.publish: .* is not an address like"),
+        ('[stream]\ncontrol = "tcp://localhost:5556"', "stream.control: must differ"),
+        ('[stream]\npublish = "tcp://*:5556"', "stream.publish: other machines can reach"),
+        ('[stream]\ncontrol = "tcp://0.0.0.0:5557"', "stream.control: other machines can reach"),
+        ('[stream]\npublish = "tcp://[::]:5556"', "stream.publish: other machines can reach"),
+        ('[stream]\npublish = "tcp://eth0:5556"', "stream.publish: other machines can reach"),
+        ('[stream]\npublish = "tcp://127.0.0.1.example:5556"', "stream.publish: other machines can reach"),
+        ('[security]\nkey = "d.key_secret"', "security: CURVE needs both"),
+        ('[security]\nallow = ["d.key"]', "security: CURVE needs both"),
+        ('[security]\nkey = "d.key"\nallow = ["d.key"]', "security.key: .*holds no secret key"),
+        ('[security]\nkey = "d.key_secret"\nallow = ["*"]', "security.allow: .*No such file"),
+        ('[security]\nkey = "d.key_secret"\nallow = ["bench.toml"]', "security.allow: .*not a key file"),
+        ('[security]\nkey = "d.key_secret"\nallow = ["d.key"]\ninsecure = true', "security: give either"),
+        ('[security]\ninsecure = true\n[metrics]\nlisten = "0.0.0.0:9556"', "metrics.listen: other machines"),
+        ("[journal]\nscans = true", "journal: missing the key directory"),
+        ('[journal]\ndirectory = "a\\u0000b"', "journal.directory: holds a control character"),
+        ("[pipeline]\nqueue = 0", "pipeline.queue: Expected int >= 1"),
+        ("= 1", "line 4"),
+    ],
+)
+def test_a_bad_config_names_the_file_the_key_and_the_cause(tmp_path, addition, message):
+    create_key_files(tmp_path / "d")
+    with pytest.raises(ConfigError, match=f"bench.toml: .*{message}"):
+        load(tmp_path, LEAST + addition)
+
+
+def test_other_machines_are_allowed_by_curve_or_by_saying_insecure(tmp_path):
+    public = create_key_files(tmp_path / "d")[2]
+    exposed = LEAST + '[stream]\npublish = "tcp://*:5556"\n[security]\n'
+    assert load(tmp_path, exposed + "insecure = true").access is None
+    assert public in load(tmp_path, exposed + f'key = "d.key_secret"\nread_only = ["{public.decode()}"]').access.readers
+
+
+@pytest.mark.parametrize(
+    ("stream", "bound", "expected"),
+    [
+        ("tcp://board:5556", "tcp://0.0.0.0:5557", "tcp://board:5557"),
+        ("tcp://board:5556", "tcp://elsewhere:5557", "tcp://board:5557"),
+        ("tcp://board:5556", "tcp://127.0.0.1:5557", None),
+        ("tcp://board:5556", "ipc:///run/control", None),
+        ("ipc:///run/lines", "tcp://0.0.0.0:5557", "tcp://127.0.0.1:5557"),
+        ("ipc:///run/lines", "tcp://elsewhere:5557", None),
+    ],
+)
+def test_a_daemon_cannot_send_its_client_to_another_machine(stream, bound, expected):
+    assert beside(stream, bound) == expected
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(st.text())
+def test_any_text_stays_text_in_a_written_config(text):
+    assert tomllib.loads(f"key = {toml_value([text])}") == {"key": [text]}
+
+
+@pytest.mark.parametrize("driver", driver_names())
+def test_init_writes_a_valid_config_for_each_driver(cli, tmp_path, driver):
+    path = tmp_path / 'new "bench".toml'
+    assert cli("init", driver, path).exit_code == 0
+    config = load_config(path)
+    assert config.name == 'new "bench"'
+    assert read_calibration_file(config.calibration).content.response.fwhm
+    assert config.make_driver().deadline > 0
+    before = path.read_text()
+    assert cli("init", "sim", path).exit_code == 2
+    assert path.read_text() == before
+
+
+def example_configs():
+    for entry in files("linestream.systemd").joinpath("examples").iterdir():
+        yield pytest.param(entry.read_text(), id=entry.name)
+    for page in ("config.md", "deployment.md"):
+        for number, text in enumerate(re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)):
+            yield pytest.param(text if "[instrument]" in text else LEAST + text, id=f"{page}-{number}")
+
+
+@pytest.mark.parametrize("text", list(example_configs()))
+def test_the_examples_are_valid(tmp_path, text):
+    for name in ("daemon", "laptop", "wall-display"):
+        create_key_files(tmp_path / name)
+    (tmp_path / "scans.csv").write_text("".join(f"{x},{x % 3}\n" for x in range(20)))
+    assert load(tmp_path, text).make_driver().deadline > 0
