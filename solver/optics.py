@@ -8,6 +8,8 @@ from scipy.interpolate import CubicSpline, PPoly
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Profile, Response
+from linestream.solver.refine.compiled import Indices
+from linestream.solver.refine.damage import RIPPLE, SHOULDER, Crest
 from linestream.solver.refine.kernel import PIECES_PER_FWHM, Optics
 from linestream.solver.shapes import unit_profile
 
@@ -83,6 +85,10 @@ def _density(x: Array, fwhm: Array, period: float) -> Array:
     return np.asarray(np.maximum((count[1] - count[0]) / 2, 1.0))
 
 
+def lookup_for(x: Array) -> Indices:
+    return np.searchsorted(x, np.linspace(x[0], x[-1], x.size + 1))
+
+
 def make_optics(response: Response, x: Array, fwhm: Array, origin: float, unit: float) -> Optics:
     """`x` (rising) and `fwhm` are (samples,), in multiples of `unit`, with x = 0 at `origin` on the true axis."""
     period = (response.fsr or 0.0) / unit
@@ -101,7 +107,14 @@ def make_optics(response: Response, x: Array, fwhm: Array, origin: float, unit: 
     if response.shape == "rectangular" and not response.pixel_width:
         fwhm = fwhm * (1 + 1e-7)  # a sample exactly on an edge lies inside
         cells = np.unique([x - fwhm / 2, x + fwhm / 2])
-    return Optics(x, 1 / fwhm, density, pieces, anchors, fade, peak, period, airy, cells)
+    return Optics(x, lookup_for(x), 1 / fwhm, density, pieces, anchors, fade, peak, period, airy, cells)
+
+
+def crest(optics: Optics) -> Crest:
+    values = optics.pieces[..., 0] / optics.pieces[..., 0].max(axis=1, keepdims=True)
+    step, tops = int(SHOULDER * PIECES_PER_FWHM), [np.flatnonzero(row >= 1 - RIPPLE) for row in values]
+    beside = [row.take([top[0] - step, top[-1] + step], mode="clip") for row, top in zip(values, tops, strict=True)]
+    return Crest(max(int(np.ptp(top)) + 1 for top in tops) / PIECES_PER_FWHM, max(float(np.min(beside)), 0.0))
 
 
 def steepness(optics: Optics) -> float:

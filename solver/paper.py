@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Calibration, CalibrationError
 from linestream.solver.optics import make_optics
+from linestream.solver.refine.compiled import Indices
 from linestream.solver.refine.kernel import Optics, kernel_columns
 from linestream.solver.result import Line, Result
 from linestream.solver.sampling import LEAST_SAMPLES, Sampling
@@ -103,7 +104,7 @@ class PaperMethod:
         root = low if surplus(low) >= 0 else high if surplus(high) <= 0 else brentq(surplus, low, high, xtol=1e-3)
         return float(squares[0] * math.exp(root))
 
-    def _position_sigmas(self, z: Array, maxima: Array, alpha: float, relative_delta: float) -> Array:
+    def _position_sigmas(self, z: Array, maxima: Indices, alpha: float, relative_delta: float) -> Array:
         """Eq. 14, from the error of the solution (Eq. 9) and its curvature at each maximum (Eq. 15)."""
         step, p = self._nodes[1] - self._nodes[0], self._calibration.paper.p
         eta = relative_delta + self._calibration.response.tolerance

@@ -48,7 +48,7 @@ def sample(calibration: Calibration, axis: ArrayLike, frame: Sampling | None = N
     fwhm, fsr = fwhm_at(true, calibration.response.fwhm), calibration.response.fsr
     order = np.argsort(true, kind="stable")
     step, width = float(np.median(np.diff(true[order]) / fwhm[order[1:]])), float(np.median(fwhm))
-    hint = "check that the calibration and the scan use the same unit"
+    hint = "do calibration and scan use one unit?"
     if not step > 0:
         raise CalibrationError("most positions on the axis are repeated")
     if step * LEAST_DENSITY > 1:

@@ -6,6 +6,7 @@ from scipy.sparse import csc_array
 
 from linestream.solver.axis import Array
 from linestream.solver.factor_cache import FactorCache
+from linestream.solver.optics import lookup_for
 from linestream.solver.refine.kernel import Optics, kernel_columns
 from linestream.solver.refine.maxima import NODES_PER_FWHM, Seeder
 from linestream.solver.refine.skyline import Columns
@@ -65,7 +66,7 @@ def make_seeder(optics: Optics, cache: FactorCache) -> Seeder:
     edges = np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
     scale = np.sqrt(np.minimum(np.gradient(fwhm_count(centres, fwhm)), 1.0))
     nodes = even_grid(centres, fwhm, NODES_PER_FWHM, 1.0)
-    binned = optics._replace(x=centres, inverse_fwhm=1 / fwhm, period=0.0)
+    binned = optics._replace(x=centres, lookup=lookup_for(centres), inverse_fwhm=1 / fwhm, period=0.0)
     columns = kernel_columns(binned, nodes, min(float(optics.fade[6]), CUT))
     kernel = _as_sparse(columns, centres.size)
     columns.values[:] = kernel.data = kernel.data * (scale * fwhm)[kernel.indices] / np.sqrt(NODES_PER_FWHM)

@@ -6,7 +6,7 @@ from scipy.sparse import csc_array, diags_array
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Calibration
-from linestream.solver.optics import steepness
+from linestream.solver.optics import crest, steepness
 from linestream.solver.refine.kernel import Optics, kernel_columns
 from linestream.solver.refine.rounds import Setup
 from linestream.solver.refine.skyline import Columns
@@ -51,6 +51,7 @@ def make_setup(calibration: Calibration, sampling: Sampling, optics: Optics) -> 
     settings = calibration.solver
     return Setup(
         *_background(calibration, sampling, count),
+        crest=crest(optics),
         grid=grid,
         probes=kernel_columns(optics, grid, PROBE_CUT),
         trials=float(count[-1] * steepness(optics) / (2 * np.pi) + 1),

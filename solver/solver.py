@@ -76,7 +76,8 @@ class Solver:
             ValueError: if there is not one value for each position on the axis.
         """
         began = time.perf_counter()
-        samples = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values, float)
+        masked = isinstance(values, np.ma.MaskedArray)
+        samples = np.ma.asarray(values, float).filled(np.nan) if masked else np.asarray(values, float)
         if samples.shape != self._sampling.x.shape:
             raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")
         samples = samples[self._sampling.order]

@@ -7,7 +7,7 @@ import numpy as np
 from linestream.solver.refine.compiled import Floats, compiled
 from linestream.solver.refine.skyline import Columns, backward, cholesky, dot, forward, normal_matrix
 
-SOFTEST, RUNG, RUNGS = 1e-3, 10.0, 12  # penalties tried, relative to the weight that one coefficient gathers
+SOFTEST, RUNG, RUNGS = 3e-3, 25.0, 9  # penalties tried, relative to the weight that one coefficient gathers
 UNPENALISED = 3  # third differences leave a parabola free
 
 
@@ -36,7 +36,7 @@ def fit_background(basis: Columns, roughness: Floats, target: Floats, weight: Fl
             score -= 2 * math.log(factor[layout.origin[j] + j])
         if score < best_score:
             best_score, best_stiffness, best = score, stiffness, backward(layout, factor, half)
-        elif score > best_score + 30:
+        elif score > best_score + 10:
             break
     penalty = np.empty((count, band))
     for j in range(count):

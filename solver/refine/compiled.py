@@ -7,11 +7,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.experimental import structref
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Record = TypeVar("Record")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -32,4 +35,29 @@ def entry(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """Compile a function that only compiled code calls. Leaving out the Python wrapper shortens the compile."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def by_reference(record: Record) -> Record:
+    """In compiled code, put a named tuple behind one pointer.
+
+    Numba otherwise copies every field and counts a reference to every array at each call, which takes longer than
+    the arithmetic of a small fit, and doubles the time to compile.
+    """
+    return record
+
+
+class _Reference(numba.types.StructRef):  # type: ignore[misc]
+    def preprocess_fields(self, fields: Any) -> Any:
+        return tuple((name, numba.types.unliteral(kind)) for name, kind in fields)
+
+
+def _compile_by_reference(record):  # type: ignore[no-untyped-def] # Numba wants the signature of the lambda below
+    def construct(*fields: Any) -> None: ...
+
+    structref.define_constructor(construct, _Reference, record.fields)
+    return lambda record: construct(*record)
+
+
+structref.register(_Reference)
+overload(by_reference)(_compile_by_reference)

@@ -1,6 +1,7 @@
 """Finds the samples that cannot be taken at their word: clipped runs and plain spikes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,47 +9,68 @@ from linestream.solver.refine.compiled import Floats, Mask, compiled
 from linestream.solver.refine.kernel import Optics, respond
 
 RIPPLE = 0.03  # of the scan's range; how far under the clipping level the rough top of a clipped line may lie
+SHOULDER = 0.25  # FWHM
+
+
+class Crest(NamedTuple):
+    """The top of a sound line."""
+
+    width: float  # in FWHM, within RIPPLE of the peak
+    shoulder: float  # share of the peak that is left SHOULDER beyond that
 
 
 @compiled
-def find_clipped(optics: Optics, values: Floats, present: Mask, level: float) -> Mask:
-    """The samples at or near `level`. With no level known (infinity), those on a flat top at the scan's maximum."""
-    lowest, highest, ties = math.inf, -math.inf, 0
+def find_clipped(optics: Optics, values: Floats, present: Mask, level: float, crest: Crest) -> Mask:
+    """The samples at or near `level` (infinite if unknown), or on a top at the scan's maximum that no line has."""
+    lowest, highest = math.inf, -math.inf
     for i in range(values.size):
-        if present[i]:
-            lowest, highest = min(lowest, values[i]), max(highest, values[i])
+        lowest = min(lowest, values[i] if present[i] else math.inf)
+        highest = max(highest, values[i] if present[i] else -math.inf)
     clipped = np.zeros(values.size, np.bool_)
-    if highest < level - RIPPLE * (level - lowest) or math.isinf(level):
-        for i in range(values.size):
-            ties += present[i] and values[i] == highest
-        # A rectangular line is flat by nature; and coarse steps make ties among the tops of sound lines.
-        if ties < 3 or optics.cells.size or not _steep_beside(values, present, highest, lowest):
-            return clipped
-        level = highest
-    begin = 0
+    stated = not math.isinf(level) and highest >= level - RIPPLE * (level - lowest)
+    level = level if stated else highest
+    if not stated and (optics.cells.size or highest == lowest):  # flat by nature
+        return clipped
+    near, begin, proven = level - RIPPLE * (level - lowest), 0, stated
     for end in range(values.size + 1):
-        if end < values.size and present[end] and values[end] >= level - RIPPLE * (level - lowest):
+        if end < values.size and present[end] and values[end] >= near:
             continue
-        # A sound peak can come near the level too, but it is narrow there.
-        rough = end > begin and end - begin >= max(0.4 * optics.density[begin], 3.0) and level - lowest > 0
-        for i in range(begin, end):
-            clipped[i] = rough or values[i] >= level
+        if end > begin:
+            # A sound peak can come near the level too, but it is narrow there.
+            rough = end - begin >= max((crest.width + 0.3) * optics.density[begin], 3.0)
+            proven = proven or _tied(values, begin, end, level)
+            proven = proven or (rough and _cornered(optics, values, begin, end, lowest, crest))
+            for i in range(begin, end):
+                clipped[i] = rough or values[i] >= level
         begin = end + 1
-    return clipped
+    return clipped if proven else np.zeros(values.size, np.bool_)
 
 
 @compiled
-def _steep_beside(values: Floats, present: Mask, highest: float, lowest: float) -> bool:
-    """Whether two equal maxima in a row border on a fall that is larger than the finest step in the scan."""
-    finest, fall = math.inf, 0.0
-    for i in range(1, values.size):
-        change = abs(values[i] - values[i - 1])
-        if present[i] and present[i - 1] and change:
-            finest = min(finest, change)
-            top, inner = (i, i + 1) if values[i] > values[i - 1] else (i - 1, i - 2)
-            if values[top] == highest and 0 <= inner < values.size and values[inner] == highest:
-                fall = max(fall, change)
+def _tied(values: Floats, begin: int, end: int, level: float) -> bool:
+    """Whether three samples in a row equal `level`, beside a fall too large to be the converter's step."""
+    ties, fall = 0, 0.0
+    for i in range(begin, end):
+        ties = ties + 1 if values[i] == level else 0
+        if ties >= 3:
+            fall = max(fall, level - values[min(i + 1, values.size - 1)], level - values[max(i - ties, 0)])
+    finest = math.inf
+    for i in range(1, values.size if fall else 0):
+        finest = min(finest, abs(values[i] - values[i - 1]) or math.inf)
     return fall > 2.5 * finest
+
+
+@compiled
+def _cornered(optics: Optics, values: Floats, begin: int, end: int, lowest: float, crest: Crest) -> bool:
+    """Whether a long top falls away on both sides faster than any blend of lines could."""
+    step = math.ceil(SHOULDER * optics.density[begin]) + 1
+    if end - begin < max((crest.width + 0.5) * optics.density[begin], 4.0) or optics.density[begin] < 4:
+        return False
+    if begin < step or end + step > values.size:
+        return False
+    stretched = (step / optics.density[begin] / SHOULDER) ** 2  # for the rounding to whole samples
+    beside = max(values[begin - step + 1], values[end + step - 2]) - lowest
+    return bool(beside < 0.95 * crest.shoulder ** min(stretched, 1.5) * (values[begin] - lowest))
 
 
 @compiled

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled
+from linestream.solver.refine.compiled import Floats, Indices, Mask, by_reference, compiled
 from linestream.solver.refine.kernel import (
     AREA,
     FIELDS,
@@ -221,11 +221,11 @@ def fit(
         problem.work[0] -= layout.size * (1 + jacobian.values.size / gradient.size / 32)
         half_step = forward(layout, factor, gradient)
         promised = dot(half_step, 0, half_step, 0, half_step.size)
-        hopeless = taken > 1 and chi2 - 4 * promised > goal
+        hopeless = chi2 - 2 * promised > goal
         gain = 0.0
         while promised > CONVERGED and taken < steps and crawling < 2 and not hopeless and not gain > 0:
             damped = cholesky(layout, matrix, damping) if damping else factor
-            step = backward(layout, damped, forward(layout, damped, gradient))
+            step = backward(layout, damped, forward(layout, damped, gradient) if damping else half_step)
             new_lines, new_background = advance(optics, lines, background, step)
             new_residual, new_chi2, new_jacobian = _evaluate(optics, problem, weight, new_lines, new_background)
             gain, taken = chi2 - new_chi2, taken + 1
@@ -236,4 +236,4 @@ def fit(
             else:
                 damping, promised = max(8 * damping, 1e-4), dot(step, 0, gradient, 0, step.size)
         if not gain > 0:
-            return Fit(lines, background, weight, residual, chi2, jacobian, layout, factor)
+            return by_reference(Fit(lines, background, weight, residual, chi2, jacobian, layout, factor))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, compiled, entry
+from linestream.solver.refine.compiled import Floats, Indices, compiled, entry
 from linestream.solver.refine.skyline import Columns
 
 # WIDTH is 0 for a line with the instrument's shape. A broad line is a pseudo-Voigt of that FWHM, WINGS its
@@ -24,6 +24,7 @@ GAUSSIAN_PEAK = math.sqrt(4 * math.log(2) / math.pi)
 
 class Optics(NamedTuple):
     x: Floats  # (samples,) folded onto one order if the response is periodic
+    lookup: Indices  # (samples + 1,) the first sample in each of equal parts of the axis
     inverse_fwhm: Floats  # (samples,)
     density: Floats  # (samples,) samples per FWHM
     pieces: Floats  # (anchors, pieces, 4) cubics that cover equal offsets on both sides of a line
@@ -36,9 +37,8 @@ class Optics(NamedTuple):
 
 
 @compiled
-def first_at(x: Floats, position: float) -> int:
-    """Index of the first element that is not below `position`."""
-    low, high = 0, x.size
+def first_at(x: Floats, position: float, low: int, high: int) -> int:
+    """Index of the first element between `low` and `high` that is not below `position`."""
     while low < high:
         middle = (low + high) >> 1
         if x[middle] < position:
@@ -49,13 +49,22 @@ def first_at(x: Floats, position: float) -> int:
 
 
 @compiled
+def _first_sample(optics: Optics, position: float) -> int:
+    x, lookup = optics.x, optics.lookup
+    part = (position - x[0]) / (x[-1] - x[0]) * x.size
+    if not 0 < part < x.size:
+        return x.size if part > 0 else 0
+    return first_at(x, position, lookup[int(part)], lookup[int(part) + 1])
+
+
+@compiled
 def wrapped(offset: float, period: float) -> float:
     return offset - period * math.floor(offset / period + 0.5) if period else offset
 
 
 @compiled
 def sample_at(optics: Optics, position: float) -> int:
-    return min(first_at(optics.x, position % optics.period if optics.period else position), optics.x.size - 1)
+    return min(_first_sample(optics, position % optics.period if optics.period else position), optics.x.size - 1)
 
 
 @compiled
@@ -71,7 +80,7 @@ def span(optics: Optics, left: float, right: float) -> tuple[int, int]:
         left, right = left - shift, right - shift
         if right > optics.period:
             return 0, optics.x.size
-    return first_at(optics.x, left), first_at(optics.x, right)
+    return _first_sample(optics, left), _first_sample(optics, right)
 
 
 @compiled
@@ -94,7 +103,7 @@ def respond(optics: Optics, position: float, low: int, high: int, value: Floats,
         _respond_airy(optics.airy, math.pi / optics.period, position, low, high, value, slope)
         return
     x, inverse_fwhm, pieces, anchors = optics.x[low:high], optics.inverse_fwhm[low:high], optics.pieces, optics.anchors
-    right = min(first_at(anchors, position), anchors.size - 1)
+    right = min(first_at(anchors, position, 0, anchors.size), anchors.size - 1)
     left = max(right - 1, 0)
     share = min((position - anchors[left]) / (anchors[right] - anchors[left]), 1.0) if right else 0.0
     count = pieces.shape[1]

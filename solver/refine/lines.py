@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Mask, compiled
+from linestream.solver.refine.compiled import Floats, Indices, compiled
 from linestream.solver.refine.kernel import FIELDS, POSITION, wrapped
 from linestream.solver.refine.skyline import order_by
 
@@ -24,25 +24,47 @@ def joined(first: Floats, second: Floats) -> Floats:
 
 
 @compiled
-def selected(lines: Floats, mask: Mask, wanted: bool) -> Floats:
-    """The lines whose entry in `mask` equals `wanted`."""
-    chosen, count = np.empty_like(lines), 0
+def picked(lines: Floats, rows: Indices) -> Floats:
+    chosen = np.empty((rows.size, FIELDS))
+    for j in range(rows.size):
+        _copy_line(chosen, j, lines, rows[j])
+    return chosen
+
+
+@compiled
+def omitting(lines: Floats, rows: Indices) -> Floats:
+    gone, kept, count = np.zeros(lines.shape[0], np.bool_), np.empty_like(lines), 0
+    for row in rows:
+        gone[row] = True
     for j in range(lines.shape[0]):
-        if mask[j] == wanted:
-            _copy_line(chosen, count, lines, j)
+        if not gone[j]:
+            _copy_line(kept, count, lines, j)
             count += 1
-    return chosen[:count]
+    return kept[:count]
+
+
+@compiled
+def is_in_order(lines: Floats, period: float) -> bool:
+    previous = 0.0 if period else -np.inf
+    for j in range(lines.shape[0]):
+        if not previous <= lines[j, POSITION] <= (period or np.inf):
+            return False
+        previous = lines[j, POSITION]
+    return True
 
 
 @compiled
 def in_order(lines: Floats, period: float) -> Floats:
-    """Sorted by position, within one order if there is a period."""
-    positions, ordered = np.empty(lines.shape[0]), np.empty_like(lines)
+    """Sorted by position, within one order if there is a period; the same array if it is so already."""
+    if is_in_order(lines, period):
+        return lines
+    positions = np.empty(lines.shape[0])
     for j in range(positions.size):
         positions[j] = lines[j, POSITION] % period if period else lines[j, POSITION]
-    for row, j in enumerate(order_by(positions)):
-        _copy_line(ordered, row, lines, j)
-        ordered[row, POSITION] = positions[j]
+    order = order_by(positions)
+    ordered = picked(lines, order)
+    for j in range(order.size):
+        ordered[j, POSITION] = positions[order[j]]
     return ordered
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from linestream.solver.refine.compiled import Floats, Mask, compiled
 from linestream.solver.refine.kernel import AREA, FIELDS, POSITION, Optics, fwhm_at, new_line, sample_at
-from linestream.solver.refine.lines import in_order, joined, selected
+from linestream.solver.refine.lines import in_order, joined, omitting
 from linestream.solver.refine.skyline import Columns, dot
 
 NODES_PER_FWHM = 4
@@ -127,10 +127,10 @@ def seed_clipped(optics: Optics, lines: Floats, values: Floats, clipped: Mask) -
             continue
         if end > begin + 1:
             centre, half = 0.5 * (optics.x[begin] + optics.x[end - 1]), 0.5 * (optics.x[end - 1] - optics.x[begin])
-            fwhm, inside = fwhm_at(optics, centre), np.empty(lines.shape[0], np.bool_)
+            fwhm, inside, count = fwhm_at(optics, centre), np.empty(lines.shape[0], np.int64), 0
             for j in range(inside.size):
-                inside[j] = abs(lines[j, POSITION] - centre) < half + 0.5 * fwhm
+                inside[count], count = j, count + (abs(lines[j, POSITION] - centre) < half + 0.5 * fwhm)
             area = (values[begin] - lowest) * fwhm / optics.peak * (1 + (2 * half / fwhm) ** 2)
-            lines = joined(selected(lines, inside, False), new_line(centre, area))
+            lines = joined(omitting(lines, inside[:count]), new_line(centre, area))
         begin = end + 1
     return in_order(lines, optics.period)

@@ -9,8 +9,8 @@ import numpy as np
 
 from linestream.solver.refine.compiled import Floats, compiled
 from linestream.solver.refine.fit import Fit, Problem, active_weight, fit, parameters_of
-from linestream.solver.refine.kernel import AREA, POSITION, WIDTH, Optics, fwhm_at, new_line
-from linestream.solver.refine.lines import joined, nearest, selected
+from linestream.solver.refine.kernel import AREA, POSITION, WIDTH, Optics, fwhm_at, new_line, wrapped
+from linestream.solver.refine.lines import joined, nearest, omitting
 from linestream.solver.refine.probe import best_addition, best_relocation
 from linestream.solver.refine.skyline import order_by, variances
 
@@ -50,13 +50,12 @@ def settle(optics: Optics, problem: Problem, weight: Floats, lines: Floats, back
 @compiled
 def without(optics: Optics, lines: Floats, row: int) -> Floats:
     """The lines less one. A close neighbour takes over its area, at their common centre."""
-    lines, gone = lines.copy(), np.zeros(lines.shape[0], np.bool_)
-    gone[row] = True
+    lines = lines.copy()
     heir, offset = nearest(lines, lines[row, POSITION], optics.period, row)
     if abs(offset) < 0.8 * fwhm_at(optics, lines[row, POSITION]) and not lines[row, WIDTH]:
         lines[heir, AREA] += lines[row, AREA]
         lines[heir, POSITION] -= offset * lines[row, AREA] / lines[heir, AREA]
-    return selected(lines, gone, False)
+    return omitting(lines, np.full(1, row))
 
 
 @compiled
@@ -83,15 +82,19 @@ def _drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
 
 
 @compiled
-def _spike(problem: Problem, current: Fit, price: float) -> tuple[float, Floats]:
-    """The χ² of the worst sample that stands out alone from its neighbours, and the weights without it."""
+def _spike(
+    optics: Optics, problem: Problem, current: Fit, left: float, right: float, price: float
+) -> tuple[float, Floats]:
+    """The χ² of the worst sample that stands out from its neighbours, and the weights without it."""
     weight, residual = active_weight(problem, current.weight, current.residual), current.residual
     worst, worst_sample = 0.4 * price, -1  # the fit leans toward a spike, so some of its χ² is hidden
     for i in range(weight.size):
         if weight[i] * residual[i] ** 2 > worst:
-            before = residual[i - 1] / residual[i] if i and weight[i - 1] else 0.0
-            after = residual[i + 1] / residual[i] if i + 1 < weight.size and weight[i + 1] else 0.0
-            if min(before, after) < 0.25:
+            alike = 0
+            for k in range(max(i - 2, 0), min(i + 3, weight.size)):
+                alike += weight[k] > 0 and residual[k] / residual[i] > 0.3
+            offset = wrapped(optics.x[problem.start + i] - 0.5 * (left + right), optics.period)
+            if alike <= 2 and abs(offset) <= 0.5 * (right - left):
                 worst, worst_sample = weight[i] * residual[i] ** 2, i
     if worst_sample < 0:
         return 0.0, current.weight
@@ -103,10 +106,11 @@ def _spike(problem: Problem, current: Fit, price: float) -> tuple[float, Floats]
 @compiled
 def _pardon(problem: Problem, current: Fit, price: float) -> tuple[bool, Floats]:
     """Take back the spikes that the model has come to explain."""
-    weight, pardoned = current.weight.copy(), False
+    weight, whole, residual, pardoned = current.weight, problem.weight, current.residual, False
     for i in range(weight.size):
-        if weight[i] < problem.weight[i] and problem.weight[i] * current.residual[i] ** 2 < price + SPIKE_SURCHARGE:
-            weight[i], pardoned = problem.weight[i], True
+        if weight[i] < whole[i] and whole[i] * residual[i] ** 2 < price + SPIKE_SURCHARGE:
+            weight, pardoned = weight if pardoned else weight.copy(), True
+            weight[i] = whole[i]
     return pardoned, weight
 
 
@@ -138,7 +142,7 @@ def improve(
         promise, added, shifted = 0.0, current.lines, current.background
         if current.lines.shape[0] < most_lines:
             promise, added, shifted = best_addition(optics, problem, current, left, right, 0.4 * price)
-        spike, masked = _spike(problem, current, price)
+        spike, masked = _spike(optics, problem, current, left, right, price)
         best, bar = current, cost_of(problem, current, price) - MARGIN
         for move in range(3):
             if move == 0 and spike:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.solver.refine.compiled import Floats, Mask, compiled
+from linestream.solver.refine.excess import typical_square, unexplained
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, height_of, span, wrapped
 
 UNKNOWN = -1.0
@@ -21,18 +22,6 @@ class Detector(NamedTuple):
     shot: float  # or UNKNOWN
     polarity: float  # −1 if the scan was turned over to make absorption lines point up
     zero: float
-
-
-@compiled
-def _quantile(values: Floats, share: float) -> float:
-    """By bisection on a log scale, to a few per cent, for values that are squares in a scan's units."""
-    low, high = 1e-20, 1e20
-    for _ in range(12):
-        middle, below = math.sqrt(low * high), 0
-        for i in range(values.size):
-            below += values[i] < middle
-        low, high = (middle, high) if below < share * values.size else (low, middle)
-    return high
 
 
 @compiled
@@ -64,24 +53,6 @@ def least_variance(values: Floats, usable: Mask) -> float:
 
 
 @compiled
-def _block_squares(optics: Optics, residual: Floats, variance: Floats, usable: Mask, differenced: bool) -> Floats:
-    """Squared standardised sums over runs of one FWHM: the noise on the scale on which it imitates a line."""
-    squares, count = np.empty(residual.size), 0
-    total, spread, filled, previous = 0.0, 0.0, 0, math.nan
-    for i in range(residual.size):
-        if not usable[i]:
-            total, spread, filled, previous = 0.0, 0.0, 0, math.nan
-            continue
-        total, spread, filled = total + residual[i], spread + variance[i], filled + 1
-        if filled >= optics.density[i]:
-            change = total - previous * filled if differenced else total
-            if not math.isnan(change):
-                squares[count], count = change**2 / spread / (2 if differenced else 1), count + 1
-            total, spread, filled, previous = 0.0, 0.0, 0, total / filled
-    return squares[:count]
-
-
-@compiled
 def _stated(detector: Detector, model: Floats, least: float) -> Floats:
     variance = np.empty(model.size)
     for i in range(model.size):
@@ -94,21 +65,14 @@ def _stated(detector: Detector, model: Floats, least: float) -> Floats:
 @compiled
 def first_variance(optics: Optics, detector: Detector, values: Floats, usable: Mask, least: float) -> Floats:
     """The noise before any line is known. It errs on the high side: that costs seeds, which the search makes up."""
-    known = detector.floor != UNKNOWN
-    variance = _stated(detector, values, least) if known else np.ones(values.size)
-    squares, samples = _roughness(values, usable, 1 + values.size // 256)
-    for k in range(squares.size):
-        squares[k] /= variance[int(samples[k])]
-    scale = _quantile(squares, 0.5) / 0.455 if squares.size else 1.0
-    if known:
-        scale = scale if scale > 4 else 1.0
+    if detector.floor == UNKNOWN:
+        squares = _roughness(values, usable, 1 + values.size // 256)[0]
+        variance = np.full(values.size, max(typical_square(squares, 0.5), least))
     else:
-        # Smoothing hides noise from the differences, but by no more than a smoothing one FWHM wide can.
-        blocks = _block_squares(optics, values, variance, usable, True)
-        most = 2 * optics.density[values.size // 2] ** 2 * scale
-        scale = max(scale, min(_quantile(blocks, 0.25) / 0.102, most) if blocks.size >= 8 else 0.0, least)
-    for i in range(variance.size):
-        variance[i] *= scale
+        variance = _stated(detector, values, least)
+    excess = unexplained(optics, values, variance, usable, usable, detector.floor == UNKNOWN)
+    for i in range(variance.size if excess > 4 else 0):
+        variance[i] *= excess
     return variance
 
 
@@ -129,16 +93,18 @@ def _estimate(
         mixed = (model[i - 2] + 16 * (model[i - 1] + model[i + 1]) + 36 * model[i] + model[i + 2]) / 70
         # With few samples to a line, the fit follows part of their noise.
         unfitted = 1 - min(max(1.8 / optics.density[i] - 0.6, 0.0), 0.7)
-        signal[k], excuse[k] = max(detector.polarity * mixed - lowest, 0.0) * unfitted, slack[i]
-    floor, shot = max(_quantile(squares, 0.5) / 0.455, least), max(detector.shot, 0.0)
+        signal[k] = max(detector.polarity * mixed - lowest, 0.0) * unfitted
+        excuse[k] = slack[i] * unfitted
+    floor, shot = max(typical_square(squares, 0.5), least), max(detector.shot, 0.0)
     shot_sigma = 0.0
     for attempt in range(14):
         if attempt == 10 and shot > 1.5 * shot_sigma:
             break
         n = s = ss = e = se = 0.0
         for k in range(squares.size):
-            expected = floor + shot * signal[k] + excuse[k]
-            weight, square = 1 / expected**2, min(squares[k], CAP * expected)
+            own = floor + shot * signal[k]
+            # Where the shape's error rivals the noise, a sample says little about the detector.
+            weight, square = 1 / (own + 3 * excuse[k]) ** 2, min(squares[k], CAP * own)
             n, s, ss = n + weight, s + weight * signal[k], ss + weight * signal[k] ** 2
             e, se = e + weight * square, se + weight * square * signal[k]
         spread = ss - s * s / n
@@ -150,22 +116,6 @@ def _estimate(
     for i in range(model.size):
         variance[i] = floor + (shot + 0.5 * shot_sigma) * (detector.polarity * model[i] - lowest)
     return variance, squares.size / 2.6
-
-
-@compiled
-def _excess(optics: Optics, residual: Floats, variance: Floats, usable: Mask) -> float:
-    """By what factor the noise on the scale of a line exceeds `variance`; 1 unless the evidence is clear, and 0 if
-    there is too little of it."""
-    squares = _block_squares(optics, residual, variance, usable, False)
-    if squares.size < 10:
-        return 0.0
-    excess = _quantile(squares, 0.5) / 0.455
-    for _ in range(2):
-        total = 0.0
-        for square in squares:
-            total += min(square, 6 * excess)
-        excess = total / squares.size / 0.975
-    return excess if math.log(excess) > 3.5 * math.sqrt(2 / squares.size) else 1.0
 
 
 @compiled
@@ -190,12 +140,10 @@ def detector_variance(
     total = variance.copy()
     for i in range(total.size):
         total[i] += slack[i]
-    excess = _excess(optics, residual, total, between)
-    if not excess and detector.floor == UNKNOWN:
-        excess = _excess(optics, residual, total, usable)
+    excess = unexplained(optics, residual, total, usable, between, True)
     for i in range(variance.size if excess > 1 else 0):
         variance[i] *= excess
-    return variance, freedom, max(excess, 1.0)
+    return variance, freedom, excess
 
 
 @compiled

@@ -19,9 +19,9 @@ from linestream.solver.refine.kernel import (
     span,
 )
 from linestream.solver.refine.lines import joined, nearest
-from linestream.solver.refine.skyline import add_scaled, backward, dot, forward
+from linestream.solver.refine.skyline import add_scaled, backward, dot, forward, forward_into
 
-CANDIDATES_PER_FWHM = 4
+CANDIDATES_PER_FWHM = 3
 
 
 @compiled
@@ -49,8 +49,8 @@ def best_addition(
     weight, residual = active_weight(problem, current.weight, current.residual), current.residual
     pending = forward(layout, factor, descent(problem, current.jacobian, weight, residual, current.background))
     value, slope, weighted = np.empty((3, weight.size))
-    overlap = np.empty(low.size)
-    best_gain, best_position, best_area, best_shadow = 0.0, left, 0.0, overlap
+    overlap, shadow, best_shadow = np.empty((3, low.size))
+    best_gain, best_position, best_area = 0.0, left, 0.0
     fwhm, cut = fwhm_at(optics, 0.5 * (left + right)), min(reach(optics, 1e5), JACOBIAN_REACH)
     count = int((right - left) / fwhm * CANDIDATES_PER_FWHM) + 2
     for k in range(count):
@@ -61,12 +61,13 @@ def best_addition(
         for j in range(low.size):
             shared = max(begin, low[j])
             overlap[j] = dot(weighted, shared - begin, columns, origin[j] + shared, min(end, high[j]) - shared)
-        shadow = forward(layout, factor, overlap)
+        forward_into(layout, factor, overlap, shadow)
         whole = dot(weighted, 0, value, 0, end - begin)
         novel = whole - dot(shadow, 0, shadow, 0, shadow.size)
         pull = dot(weighted, 0, residual, begin, end - begin) - dot(shadow, 0, pending, 0, shadow.size)
         if pull > 0 and novel > 1e-10 * whole and pull * pull > best_gain * novel:
-            best_gain, best_position, best_area, best_shadow = pull * pull / novel, position, pull / novel, shadow
+            best_gain, best_position, best_area = pull * pull / novel, position, pull / novel
+            best_shadow, shadow = shadow, best_shadow
     if best_gain < worthwhile:
         return best_gain, current.lines, current.background
     neighbour, offset = nearest(current.lines, best_position, optics.period, -1)
@@ -95,7 +96,7 @@ def weigh_cells(
     present = 0.0
     for i in range(low, high):
         present += weight[i] * (without[i] ** 2 - residual[i] ** 2)
-    begin, end = max(first_at(cells, position - fwhm), 1), first_at(cells, position + fwhm)
+    begin, end = first_at(cells, position - fwhm, 1, cells.size), first_at(cells, position + fwhm, 1, cells.size)
     gains = np.zeros(max(end - begin, 0))
     best_gain, best_position, best_area = 0.0, position, area
     for k in range(begin, end):

@@ -7,12 +7,13 @@ import numpy as np
 
 from linestream.solver.refine.background import fit_background
 from linestream.solver.refine.broad import test_combs
-from linestream.solver.refine.compiled import Floats, Mask, compiled, entry
-from linestream.solver.refine.damage import find_clipped, find_spikes
+from linestream.solver.refine.compiled import Floats, Mask, by_reference, compiled, entry
+from linestream.solver.refine.damage import Crest, find_clipped, find_spikes
 from linestream.solver.refine.fit import Fit, Problem, fit, subtract_lines
 from linestream.solver.refine.kernel import AREA, POSITION, WIDTH, Optics, fwhm_at, span, wrapped
-from linestream.solver.refine.lines import in_order, selected
+from linestream.solver.refine.lines import in_order, is_in_order, omitting
 from linestream.solver.refine.maxima import Seeder, seed, seed_clipped
+from linestream.solver.refine.moves import cost_of
 from linestream.solver.refine.noise import (
     LEAST_VARIANCE,
     UNKNOWN,
@@ -27,12 +28,12 @@ from linestream.solver.refine.skyline import Columns, add_columns, order_by, var
 from linestream.solver.refine.verdict import goodness, improbable, judge
 from linestream.solver.refine.window import Progress
 
-MOST_ROUNDS, ROUNDS_THAT_ADD = 16, 12
+MOST_ROUNDS, ROUNDS_THAT_REWEIGH = 20, 4
 WORK_PER_SCAN, WORK_PER_SAMPLE = 3e7, 3e4  # samples evaluated; an ordinary scan uses about a hundredth
 
 # Bit k of a scan's flags stands for SCAN_FLAGS[k].
-SCAN_FLAGS = ("saturated", "spikes", "missing_samples", "excess_noise", "poor_fit", "incomplete", "no_data")
-SATURATED, SPIKES, MISSING_SAMPLES, EXCESS_NOISE, POOR_FIT, INCOMPLETE, NO_DATA = (1 << k for k in range(7))
+SCAN_FLAGS = ("saturated", "spikes", "missing_samples", "excess_noise", "poor_fit", "incomplete", "no_data", "edge")
+SATURATED, SPIKES, MISSING_SAMPLES, EXCESS_NOISE, POOR_FIT, INCOMPLETE, NO_DATA, EDGE = (1 << k for k in range(8))
 
 
 class Setup(NamedTuple):
@@ -40,6 +41,7 @@ class Setup(NamedTuple):
 
     basis: Columns  # of the background
     roughness: Floats  # its penalty, up to a factor
+    crest: Crest
     grid: Floats
     probes: Columns  # lines at the positions `grid`, to scan the residual with
     trials: float  # the number of independent chances that noise has to imitate a line
@@ -112,7 +114,8 @@ def _pose(
         least = min(least, noise[i])
     penalty, background = fit_background(setup.basis, setup.roughness, bare, trust)
     negligible = 1e-3 * math.sqrt(least)
-    return Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, negligible, work), background
+    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, negligible, work)
+    return by_reference(scan), background
 
 
 @compiled
@@ -137,10 +140,7 @@ def _note_background_variance(progress: Progress, basis: Columns, current: Fit) 
 def _strongest(lines: Floats, most: int) -> Floats:
     if lines.shape[0] <= most:
         return lines
-    keep = np.zeros(lines.shape[0], np.bool_)
-    for j in order_by(lines[:, AREA].copy())[-most:]:
-        keep[j] = True
-    return selected(lines, keep, True)
+    return in_order(omitting(lines, order_by(lines[:, AREA].copy())[:-most]), 0.0)
 
 
 @compiled
@@ -158,7 +158,7 @@ def _start(
     lines, usable = _strongest(lines, setup.most_lines), _sound(samples, spikes)
     rough = Problem(0, values, noise, samples.clipped, setup.basis, setup.roughness, 1e-4, work)
     bare = values.copy()
-    subtract_lines(optics, rough, lines, bare)
+    subtract_lines(optics, by_reference(rough), lines, bare)
     # Seeds are rough, so they get a tolerance of their own; without it the background would bend to mend them.
     slack = shape_variance(optics, lines, max(setup.tolerance, 0.02), 1e-3 * math.sqrt(noise[0]))
     scan, background = _pose(setup, samples, noise, slack, bare, usable, _between(optics, lines, usable), work)
@@ -167,19 +167,34 @@ def _start(
 
 @compiled
 def _reweigh(
-    optics: Optics, setup: Setup, samples: Samples, scan: Problem, lines: Floats, background: Floats, progress: Progress
+    optics: Optics,
+    setup: Setup,
+    samples: Samples,
+    scan: Problem,
+    lines: Floats,
+    last: Fit,
+    residual: Floats,
+    spikes: Mask,
 ) -> tuple[Problem, Floats, float, float]:
     """The problem with weights and stiffness that suit the present model; and what `detector_variance` returns."""
-    residual, usable = progress.residual, _sound(samples, progress.spikes)
+    usable = _sound(samples, spikes)
     between, model, bare = _between(optics, lines, usable), np.empty(residual.size), residual.copy()
     for i in range(model.size):
         model[i] = samples.values[i] - residual[i]
-    add_columns(bare, setup.basis, background, 1.0)
+    add_columns(bare, setup.basis, last.background, 1.0)
     slack = shape_variance(optics, lines, setup.tolerance, scan.negligible)
     noise, freedom, excess = detector_variance(
         optics, samples.detector, residual, model, slack, usable, between, samples.least
     )
     return _pose(setup, samples, noise, slack, bare, usable, between, scan.work)[0], noise, freedom, excess
+
+
+@compiled
+def _shrinkage(current: Fit, earlier: Floats) -> float:
+    weight, residual, total = current.weight, current.residual, 0.0
+    for i in range(weight.size):
+        total += weight[i] * (earlier[i] - residual[i]) ** 2
+    return total
 
 
 @compiled
@@ -195,7 +210,46 @@ def _conclude(
     chi2, freedom = goodness(scan, final, usable)
     flags |= POOR_FIT if chi2 > 1.5 * freedom and improbable(chi2, freedom, 4.0) else 0
     table = judge(optics, scan, final, noise, continuum)
+    flags |= EDGE if table.shape[0] < final.lines.shape[0] else 0
     return Outcome(table, model, continuum, chi2 / freedom, math.sqrt(noise.size / typical), flags)
+
+
+@compiled
+def _converge(
+    optics: Optics, setup: Setup, samples: Samples, scan: Problem, current: Fit, spikes: Mask
+) -> tuple[Fit, Problem, Floats, int]:
+    """Returns the final fit, its problem, the detector's variance and the scan's flags so far."""
+    lines, residual, notes = current.lines, current.residual, np.zeros((3, spikes.size))
+    frozen, best, flags = False, math.inf, INCOMPLETE
+    for count in range(MOST_ROUNDS):
+        if not frozen:
+            scan, noise, freedom, excess = _reweigh(optics, setup, samples, scan, lines, current, residual, spikes)
+        current = _fit_all(optics, scan, spikes, in_order(lines, optics.period), current.background, 8)
+        price = _price(setup, current.lines.shape[0], freedom)
+        if scan.work[0] <= 0 or count == MOST_ROUNDS - 1:
+            break
+        if frozen:
+            cost = cost_of(scan, current, price)
+            if cost > best - 1:
+                flags = 0
+                break
+            best = cost
+        # Noise that was measured on a residual which the fit has since reduced must be measured again.
+        steady = _shrinkage(current, residual) < 0.05 * spikes.size
+        trusted = steady or (excess == 1 and samples.detector.floor != UNKNOWN)
+        # A marginal line can come and go with the weights that it causes. With fixed weights the search must end.
+        frozen = frozen or (steady and count >= ROUNDS_THAT_REWEIGH)
+        residual = current.residual.copy()
+        progress = by_reference(Progress(residual, spikes, notes[0], notes[1], notes[2]))
+        _note_background_variance(progress, setup.basis, current)
+        lines = in_order(current.lines, optics.period)
+        lines, changed = search(optics, scan, progress, lines, setup.grid, setup.probes, price, setup.most_lines)
+        lines, replaced = test_combs(optics, scan, progress, lines, price)
+        if trusted and not changed and not replaced and is_in_order(current.lines, optics.period):
+            flags = 0
+            break
+    flags |= INCOMPLETE if scan.work[0] <= 0 or lines.shape[0] >= setup.most_lines else 0
+    return current, scan, noise, flags | (EXCESS_NOISE if excess > 2 else 0)
 
 
 @entry
@@ -203,32 +257,14 @@ def refine(
     optics: Optics, seeder: Seeder, setup: Setup, values: Floats, present: Mask, detector: Detector, saturation: float
 ) -> Outcome:
     """Solve a scan that is scaled to ±1 with its lines pointing up. `saturation` is infinite if it is not known."""
-    clipped = find_clipped(optics, values, present, saturation)
+    optics, seeder, setup = by_reference(optics), by_reference(seeder), by_reference(setup)
+    clipped = find_clipped(optics, values, present, saturation, setup.crest)
     least = least_variance(values, present) if detector.floor == UNKNOWN else LEAST_VARIANCE
-    samples = Samples(values, present, clipped, detector, least)
+    samples = by_reference(Samples(values, present, clipped, detector, least))
     if _sound(samples, clipped).sum() < max(8, values.size // 20):
-        return Outcome(np.zeros((0, 9)), values, values, 0.0, 0.0, NO_DATA | SATURATED * clipped.any())
+        return Outcome(np.zeros((0, 9)), values, values, 0.0, 0.0, NO_DATA | (SATURATED if clipped.any() else 0))
     work = np.full(1, WORK_PER_SCAN + WORK_PER_SAMPLE * values.size)
     scan, lines, background, spikes = _start(optics, seeder, setup, samples, work)
-    current = _fit_all(optics, scan, spikes, lines, background, 4)
-    lines, notes = current.lines, np.zeros((3, values.size))
-    progress = Progress(current.residual, spikes, notes[0], notes[1], notes[2])
-    changed = True
-    for count in range(MOST_ROUNDS):
-        scan, noise, freedom, excess = _reweigh(optics, setup, samples, scan, lines, current.background, progress)
-        current = _fit_all(optics, scan, spikes, in_order(lines, optics.period), current.background, 8)
-        if work[0] <= 0 or count == MOST_ROUNDS - 1:
-            break
-        progress = Progress(current.residual.copy(), spikes, notes[0], notes[1], notes[2])
-        _note_background_variance(progress, setup.basis, current)
-        lines, price = in_order(current.lines, optics.period), _price(setup, current.lines.shape[0], freedom)
-        most_lines = setup.most_lines if count < ROUNDS_THAT_ADD else 0
-        lines, changed = search(optics, scan, progress, lines, setup.grid, setup.probes, price, most_lines)
-        lines, replaced = test_combs(optics, scan, progress, lines, price)
-        changed |= replaced
-        if not changed and (count or detector.floor != UNKNOWN):
-            current = _fit_all(optics, scan, spikes, lines, current.background, 4)
-            break
-    cut_short = work[0] <= 0 or count >= ROUNDS_THAT_ADD or lines.shape[0] >= setup.most_lines
-    flags = INCOMPLETE * cut_short | EXCESS_NOISE * (excess > 2)
+    current = _fit_all(optics, scan, spikes, lines, background, 3)
+    current, scan, noise, flags = _converge(optics, setup, samples, scan, current, spikes)
     return _conclude(optics, samples, scan, current, noise, spikes, flags)

@@ -130,14 +130,19 @@ def cholesky(layout: Skyline, matrix: Floats, damping: float) -> Floats:
 
 
 @compiled
-def forward(layout: Skyline, factor: Floats, vector: Floats) -> Floats:
-    """L⁻¹ vector. The argument is in the order of the columns, the result in that of the rows."""
+def forward_into(layout: Skyline, factor: Floats, vector: Floats, out: Floats) -> None:
     rank, first, origin, _ = layout
-    out = np.empty(vector.size)
     for j in range(vector.size):
         out[rank[j]] = vector[j]
     for i in range(out.size):
         out[i] = (out[i] - dot(factor, origin[i] + first[i], out, first[i], i - first[i])) * factor[origin[i] + i]
+
+
+@compiled
+def forward(layout: Skyline, factor: Floats, vector: Floats) -> Floats:
+    """L⁻¹ vector. The argument is in the order of the columns, the result in that of the rows."""
+    out = np.empty(vector.size)
+    forward_into(layout, factor, vector, out)
     return out
 
 

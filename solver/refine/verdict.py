@@ -67,22 +67,25 @@ def judge(optics: Optics, scan: Problem, final: Fit, noise: Floats, continuum: F
     """A row for each line: position and its sigma, area and its sigma, flags, height, SNR, background, extra width."""
     lines, variance = final.lines, variances(final.layout, final.factor)
     weight = active_weight(scan, final.weight, final.residual)
-    table, column = np.zeros((lines.shape[0], 9)), final.background.size
+    table, column, row = np.zeros((lines.shape[0], 9)), final.background.size, 0
     for j in range(lines.shape[0]):
         position, area, sample = lines[j, POSITION], lines[j, AREA], sample_at(optics, lines[j, POSITION])
         flags, inflation = _doubts(optics, scan, final, weight, j)
         position_sigma = math.sqrt(variance[column + POSITION])
         if optics.cells.size and not lines[j, WIDTH]:
             position_sigma = weigh_cells(optics, scan, weight, final.residual, position, area)[3]
-        table[j, 0], table[j, 1] = position, inflation * position_sigma
-        table[j, 2], table[j, 3] = area, inflation * math.sqrt(variance[column + AREA])
-        table[j, 4], table[j, 5] = flags, height_of(optics, lines[j])
-        table[j, 6], table[j, 7] = table[j, 5] / math.sqrt(noise[sample]), continuum[sample]
+        table[row, 0], table[row, 1] = position, inflation * position_sigma
+        table[row, 2], table[row, 3] = area, inflation * math.sqrt(variance[column + AREA])
+        table[row, 4], table[row, 5] = flags, height_of(optics, lines[j])
+        table[row, 6], table[row, 7] = table[row, 5] / math.sqrt(noise[sample]), continuum[sample]
+        table[row, 8] = 0.0
         if lines[j, WIDTH]:  # Gaussian widths add in quadrature, Lorentzian ones linearly
             power, fwhm = 2 - lines[j, WINGS], fwhm_at(optics, position)
-            table[j, 8] = max(lines[j, WIDTH] ** power - fwhm**power, 0.0) ** (1 / power)
+            table[row, 8] = max(lines[j, WIDTH] ** power - fwhm**power, 0.0) ** (1 / power)
         column += parameters_of(lines[j])
-    return table
+        # A line past the end that shows only a flank could stand anywhere out there.
+        row += optics.period > 0 or optics.x[0] <= position <= optics.x[-1] or area > 4 * table[row, 3]
+    return table[:row]
 
 
 @compiled

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Mask, compiled
+from linestream.solver.refine.compiled import Floats, Indices, Mask, by_reference, compiled
 from linestream.solver.refine.fit import Fit, Problem, subtract_lines
 from linestream.solver.refine.kernel import AREA, Optics, span
-from linestream.solver.refine.lines import in_order, joined, selected
+from linestream.solver.refine.lines import in_order, joined, omitting, picked
 from linestream.solver.refine.moves import settle
 from linestream.solver.refine.skyline import Columns, add_scaled
 
@@ -39,7 +39,7 @@ def cut_out(
     level = Columns(edges[0], edges[1], edges[2], np.ones(high - low))
     variance = progress.background_variance[(low + high) // 2]
     target, weight = progress.residual[low:high].copy(), scan.weight[low:high].copy()
-    problem = Problem(
+    small = Problem(
         low,
         target,
         scan.weight[low:high],
@@ -49,6 +49,7 @@ def cut_out(
         scan.negligible,
         scan.work,
     )
+    problem = by_reference(small)
     _restore(optics, problem, lines, target)
     for i in range(weight.size):
         weight[i] *= not progress.spikes[low + i]
@@ -64,15 +65,15 @@ def _restore(optics: Optics, problem: Problem, lines: Floats, residual: Floats) 
 
 @compiled
 def put_back(
-    optics: Optics, scan: Problem, progress: Progress, lines: Floats, taken: Mask, problem: Problem, outcome: Fit
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, rows: Indices, problem: Problem, outcome: Fit
 ) -> Floats:
-    """Replace the `taken` lines by the outcome's, and bring the residual and the spikes up to date."""
-    difference = selected(lines, taken, True)
+    """Replace the lines in these rows by the outcome's, and bring the residual and the spikes up to date."""
+    difference = picked(lines, rows)
     for j in range(difference.shape[0]):
         difference[j, AREA] *= -1
     no_basis = Columns(scan.basis.low[:0], scan.basis.high[:0], scan.basis.origin[:0], scan.basis.values[:0])
     bare = Problem(0, scan.target, scan.weight, scan.clipped, no_basis, scan.penalty, scan.negligible, scan.work)
-    subtract_lines(optics, bare, joined(difference, outcome.lines), progress.residual)
+    subtract_lines(optics, by_reference(bare), joined(difference, outcome.lines), progress.residual)
     for i in range(outcome.weight.size):
         progress.spikes[problem.start + i] = outcome.weight[i] < problem.weight[i]
-    return in_order(joined(selected(lines, taken, False), outcome.lines), optics.period)
+    return in_order(joined(omitting(lines, rows), outcome.lines), optics.period)
