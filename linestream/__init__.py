@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from linestream.daemon.messages import StreamResult as StreamResult
     from linestream.daemon.messages import StreamScan as StreamScan
     from linestream.daemon.subscriber import Subscriber as Subscriber
+    from linestream.drivers.driver import DamagedScanError as DamagedScanError
+    from linestream.drivers.driver import Driver as Driver
+    from linestream.drivers.driver import DriverConfigError as DriverConfigError
+    from linestream.drivers.driver import EndOfScans as EndOfScans
+    from linestream.drivers.driver import InstrumentError as InstrumentError
     from linestream.drivers.scan import Scan as Scan
     from linestream.solver.calibration import Calibration as Calibration
     from linestream.solver.calibration import CalibrationError as CalibrationError
@@ -25,7 +30,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "Calibration": "solver.calibration",
     "CalibrationError": "solver.calibration",
+    "DamagedScanError": "drivers.driver",
+    "Driver": "drivers.driver",
+    "DriverConfigError": "drivers.driver",
+    "EndOfScans": "drivers.driver",
     "Gap": "daemon.messages",
+    "InstrumentError": "drivers.driver",
     "Line": "solver.result",
     "Result": "solver.result",
     "Scan": "drivers.scan",
