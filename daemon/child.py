@@ -41,7 +41,7 @@ class ChildDaemon:
         self,
         config: Path,
         environment: Mapping[str, str] | None = None,
-        command: Sequence[str] = (sys.executable, "-m", "linestream"),
+        command: Sequence[str] = (sys.executable, "-P", "-m", "linestream"),
     ) -> None:
         """Returns once the daemon is ready. Raises ChildError."""
         self.log_path = config.with_suffix(".log")
@@ -51,6 +51,7 @@ class ChildDaemon:
         self._folder = tempfile.TemporaryDirectory(prefix="linestream-")
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self._socket.bind(path := f"{self._folder.name}/notify")
+        Path(path).chmod(0o666)  # As systemd does, for a daemon of another user. The folder is private.
         self._socket.settimeout(0.05)
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(

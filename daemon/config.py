@@ -29,7 +29,7 @@ class ConfigError(ValueError):
 class StreamTable(Table, frozen=True):
     publish: Text = addresses.DEFAULT_PUBLISH
     control: Text | None = None
-    backlog_megabytes: Annotated[float, Meta(gt=0, le=4096)] = 4.0
+    backlog: Annotated[int, Meta(ge=4, le=1_000_000)] = 100
 
 
 class PipelineTable(Table, frozen=True):

@@ -11,8 +11,6 @@ from linestream.daemon.gate import Gate
 from linestream.daemon.messages import FORMAT_VERSION, LINES, SCAN, STATUS, Status, encode
 from linestream.daemon.sockets import bind
 
-_LEAST_BACKLOG, _MOST_BACKLOG = 16, 1024
-
 
 class Publisher:
     """Never waits for a subscriber: one whose backlog is full misses messages, and the others do not.
@@ -24,8 +22,8 @@ class Publisher:
         self._lock = Lock()
         self._socket = gate.guarded_socket(zmq.XPUB, stream.publish)
         self._socket.setsockopt(zmq.XPUB_VERBOSE, 1)
-        self._socket.sndhwm = self._backlog = _MOST_BACKLOG
-        self._backlog_bytes = stream.backlog_megabytes * 1e6
+        # Set once only: changing it while a subscriber disconnects crashes libzmq 4.3.5.
+        self._socket.sndhwm = stream.backlog
         self._scan_prefixes: set[bytes] = set()
         self._newcomer = False
         self.address = bind(self._socket, stream.publish, "stream.publish")
@@ -39,11 +37,8 @@ class Publisher:
             self._read_subscriptions()
             self._socket.send_multipart([LINES, body])
             self.newest = sequence, body
-            sizes = [len(body)]
             if self._scan_prefixes:
-                self._socket.send_multipart([SCAN, arrays := encode(scan)])
-                sizes.append(len(arrays))
-            self._limit_backlog(sum(sizes) / len(sizes))
+                self._socket.send_multipart([SCAN, encode(scan)])
 
     def publish_status(self, status: Callable[[], Status]) -> Status:
         # Made under the lock, so that its sequence number is that of the result just before it on the stream.
@@ -69,13 +64,4 @@ class Publisher:
             subscribes, prefix = frame[:1] == b"\x01", frame[1:]
             if SCAN.startswith(prefix) and frame[:1] in (b"\x00", b"\x01"):
                 (self._scan_prefixes.add if subscribes else self._scan_prefixes.discard)(prefix)
-            if subscribes:
-                self._newcomer |= STATUS.startswith(prefix)
-                # A new connection starts with the limit that held when the socket was bound.
-                self._socket.sndhwm = self._backlog
-
-    def _limit_backlog(self, message_bytes: float) -> None:
-        """ZeroMQ counts messages, but memory is what must be bounded."""
-        fitting = max(_LEAST_BACKLOG, min(_MOST_BACKLOG, int(self._backlog_bytes / message_bytes)))
-        if not 0.8 * fitting <= self._backlog <= fitting:
-            self._socket.sndhwm = self._backlog = max(_LEAST_BACKLOG, int(0.9 * fitting))
+            self._newcomer |= subscribes and STATUS.startswith(prefix)

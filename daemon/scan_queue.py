@@ -45,9 +45,13 @@ class ScanQueue:
                 self._ledger.drop("shutdown")
                 return
             self._waiting.append(item)
-            while self._drops and len(self._waiting) > self.policy.queue:
+            overflows = self._drops and len(self._waiting) > self.policy.queue
+            while overflows and len(self._waiting) > self.policy.queue:
                 self._drop_oldest()
             self._changed.notify_all()
+        if overflows:
+            # A source that never waits would keep the interpreter from the solver, just when that needs it most.
+            time.sleep(0.0005)
 
     def get(self, timeout: float) -> Acquired | None:
         """The oldest scan that is still fresh, or else the newest. None after `timeout` seconds."""

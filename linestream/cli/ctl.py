@@ -24,7 +24,7 @@ class Command(StrEnum):
 
 
 def ctl(
-    command: Annotated[Command, typer.Argument(metavar="COMMAND", help=", ".join(Command))],
+    command: Annotated[Command, typer.Argument(metavar="COMMAND", help="What to ask or do.")],
     values: Annotated[
         list[str] | None,
         typer.Argument(metavar="[KEY=VALUE]...", help="For set, the settings. For dark, scans=N; 0 forgets the dark."),
@@ -49,6 +49,8 @@ def ctl(
         if target.control is None:
             raise ValueError(f"{daemon}: stream.control: is not set, so this daemon takes no orders")
         given = dict(map(_key_and_value, values or []))
+        if command is Command.set and not given:
+            raise ValueError("set needs KEY=VALUE; `linestream ctl get` shows the keys")
         request: dict[str, object] = {"settings": given} if command is Command.set else given
         keys = client_keys(target.key, target.daemon_key)
         seconds = timeout or (120 if command is Command.dark else 10)

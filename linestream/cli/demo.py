@@ -72,7 +72,7 @@ def _next_result(subscriber: "Subscriber", daemon: "ChildDaemon") -> "StreamResu
             if subscriber.status(timeout=0).state == "starting":
                 silent_since = time.monotonic()
                 if not explained and silent_since - began > 4:
-                    print("Compiling the solver, which takes a minute or two, the first time only.", file=sys.stderr)
+                    print("Waiting for the solver. The first start compiles it, which takes minutes.", file=sys.stderr)
                     explained = True
     raise daemon.failure(f"published nothing for {_SILENT_SECONDS:g} s")
 

@@ -17,7 +17,7 @@ from linestream.sim_instrument.scan_files import write_scans
 from linestream.sim_instrument.scenes import make_scene
 from linestream.sim_instrument.simulation import simulate
 
-LINESTREAM = (sys.executable, "-m", "linestream")
+LINESTREAM = (sys.executable, "-P", "-m", "linestream")
 
 
 def balanced(counters):
@@ -121,6 +121,21 @@ def test_under_overload_every_scan_is_accounted_for_and_a_frozen_subscriber_harm
     while (message := msgpack.unpackb(frozen.recv_multipart()[1])).get("state") != "paused":
         thawed += [message] if "lines" in message else []
     assert len(thawed) < counters["published"]
+
+
+def test_subscribers_that_come_and_go_do_no_harm(bench):
+    bench.configure()
+    # glibc then scrambles freed memory, so that a use of it inside libzmq crashes at once.
+    daemon = bench.launch({"MALLOC_PERTURB_": "165"})
+    bench.published(1)
+    for _ in range(300):
+        with bench.context.socket(zmq.SUB) as socket:
+            socket.linger = 0
+            socket.subscribe(b"")
+            socket.connect(daemon.publish)
+            socket.poll(2)
+    assert bench.bare_subscriber(b"lines")()["lines"]
+    assert daemon.stop() == 0
 
 
 def queue_of(ages, **policy):

@@ -103,7 +103,14 @@ def test_an_unprivileged_user_runs_it_from_a_read_only_install(bench):
 
     # The user may read all, since Python itself may live in root's home, but write only where anybody may.
     nobody = ("setpriv", "--reuid=65534", "--regid=65534", "--clear-groups")
-    nobody += ("--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search", sys.executable, "-m", "linestream")
+    nobody += (
+        "--inh-caps=+dac_read_search",
+        "--ambient-caps=+dac_read_search",
+        sys.executable,
+        "-P",
+        "-m",
+        "linestream",
+    )
     home = Path(bench.stack.enter_context(tempfile.TemporaryDirectory()))
     for index in Path(pool.__file__).parent.rglob("*.nbi"):
         place = UserProvidedCacheLocator.get_suitable_cache_subpath(str(index.parent))
