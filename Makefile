@@ -21,7 +21,7 @@ lint: $(READY)
 	cd $(TREE)/.. && $(CURDIR)/$(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.solver
+	$(BIN)/python -m benchmarks.solver $(ARGS)
 
 soak: $(READY)
 	$(BIN)/python -m benchmarks.soak
