@@ -69,10 +69,10 @@ def _axis(findings: Findings, unit: str) -> str:
     if fit is None:
         return ""
     true = corrected(fit.seen, axis.correction)
-    miss = f"{np.sqrt(np.mean((true - fit.true) ** 2)):.2g}{unit} rms"
+    miss = np.sqrt(np.mean((true - fit.true) ** 2))
     if fsr := findings.calibration.response.fsr:
         bow = np.abs(true - np.polynomial.Polynomial.fit(fit.seen, true, 1)(fit.seen)).max()
-        return f"the sweep departs from a straight line by {bow / fsr:.1%} of an order; repeats now agree to {miss}"
+        return f"the sweep departs from a straight line by {bow / fsr:.1%} of an order; {miss / fsr:.2%} rms remains"
     shift = true - fit.seen
     moved = " to ".join(dict.fromkeys(f"{value:+.3g}" for value in (shift.min(), shift.max())))
-    return f"{fit.seen.size} lines matched in {axis.medium} and moved by {moved}{unit}; {miss} remains"
+    return f"{fit.seen.size} lines matched in {axis.medium} and moved by {moved}{unit}; {miss:.2g}{unit} rms remains"

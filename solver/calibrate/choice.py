@@ -10,6 +10,7 @@ from linestream.solver.calibrate.fit import Fit, fit_family
 from linestream.solver.calibrate.placement import Placement, Scatter, leverage, loss, settle
 
 LEAST_TOLERANCE = 0.005
+MOST_MARGIN = 0.015
 WORTHWHILE = 6.0  # fall in χ² that a less simple shape must bring
 
 
@@ -34,22 +35,34 @@ def best_shape(fits: list[Fit]) -> Fit:
     """The simplest fit that no other beats by more than chance would."""
     measured = fits[-1]
     cutouts = measured.placement.cutouts
-    variance = replace(measured.scatter, shape=shape_error(measured, measured.scatter.shot)).variance(cutouts)
+    variance = Scatter(shape_error(measured, 0)).variance(cutouts)
+    # Further out, the lamp's faint lines outweigh the shape.
+    judged = (np.abs(cutouts.x) < 2) & measured.members[:, None]
     costs = [
-        np.bincount(cutouts.site, measured.members * loss(fit.held_out.residual(), variance).sum(axis=1))
-        for fit in fits
+        np.bincount(cutouts.site, np.sum(judged * loss(_held_out(fit).residual(), variance), axis=1)) for fit in fits
     ]
+    errors = [shape_error(fit, 0) for fit in fits]
     best = 0
     for rival, cost in enumerate(costs):
         gains = (costs[best] - cost)[np.unique(cutouts.site[measured.members])]
-        if gains.sum() > max(WORTHWHILE, 0.7 * np.std(gains, ddof=1) * np.sqrt(gains.size)):
+        chance = 0.7 * np.std(gains, ddof=1) * np.sqrt(gains.size)
+        if gains.sum() > WORTHWHILE and (gains.sum() > chance or errors[rival] < 0.7 * errors[best]):
             best = rival
     return fits[best]
 
 
+def _held_out(fit: Fit) -> Placement:
+    """The outermost lines keep their own widths: a calibration answers for the span of its lines, not beyond."""
+    cutouts = fit.placement.cutouts
+    sites = cutouts.site[fit.members]
+    outermost = (cutouts.site == sites[0]) | (cutouts.site == sites[-1])
+    widths = np.where(outermost, fit.placement.log_width, fit.held_out.log_width)
+    return settle(replace(fit.held_out, log_width=widths), fit.scatter.variance(cutouts), 2)
+
+
 def shape_error(fit: Fit, shot: float) -> float:
     """The rms error, within one FWHM and as a share of the peak, of the lines as the other lines predict them."""
-    held_out, cutouts = fit.held_out, fit.held_out.cutouts
+    held_out, cutouts = _held_out(fit), fit.placement.cutouts
     core = (np.abs(held_out.offsets()) <= 1) & np.isfinite(cutouts.variance) & fit.members[:, None]
     peak = np.maximum(held_out.area * held_out.unit_line().max(axis=1, keepdims=True), 0.5)
     freedom = 1 - leverage(held_out, fit.scatter.variance(cutouts))
@@ -69,4 +82,5 @@ def excess_error(residual: Array, noise: Array, freedom: Array, weighting_noise:
 
 
 def tolerance_for(error: float) -> float:
-    return float(f"{np.clip(error, LEAST_TOLERANCE, 0.5):.2g}")
+    """Another source fills the slit otherwise, so an imperfect instrument gets a margin over what its lamp shows."""
+    return float(f"{np.clip(np.hypot(error, min(error, MOST_MARGIN)), LEAST_TOLERANCE, 0.5):.2g}")

@@ -90,14 +90,18 @@ def choose_peaks(exposures: Sequence[Features], saturation: float | None) -> dic
 
 def _continuum_features(exposures: Sequence[Features], peaks: list[Peak]) -> dict[Peak, Verdict]:
     """Bands, and the faint lines of a plasma, which are broad in themselves and tell nothing of the instrument."""
-    faint = set()
-    for peak in peaks:
+
+    def contrast(peak: Peak) -> float:
         features = exposures[peak.exposure]
         under = np.interp(peak.centre, features.axis, features.baseline) - features.baseline.min()
-        if features.height[peak.index] < under:
-            faint.add(peak)
-    if len(peaks) - len(faint) < 4:
-        faint = set()
+        return float(features.height[peak.index] - under)
+
+    bright = sorted((peak for peak in peaks if contrast(peak) > 0), key=lambda peak: peak.centre)
+    faint = set()
+    if len(bright) >= 4:
+        centres, widths = np.array([[peak.centre, peak.width] for peak in bright]).T
+        faint = {peak for peak in peaks if abs(np.log(peak.width / np.interp(peak.centre, centres, widths))) > 0.1}
+        faint -= set(bright)
     strongest = sorted(set(peaks) - faint, key=lambda peak: -peak.snr)[:9]
     widest = 4 * np.median([peak.width for peak in strongest] or [0])
     return dict.fromkeys(faint, Verdict.WEAK) | {peak: Verdict.ODD for peak in peaks if peak.width > widest}

@@ -20,6 +20,7 @@ from linestream.solver.calibration import Axis, Background, Calibration, Correct
 MOST_MODES = 16
 MOST_SWEEPS = 5
 MOST_PEAKS = 400
+MOST_ERROR = 0.15  # beyond this the peaks were no repeats
 HEIGHT_DRIFT = 0.25  # log ratio by which a line's repeats may differ
 
 
@@ -50,6 +51,7 @@ def calibrate_etalon(
     features = [find_features(exposure) for exposure in exposures]
     detector = measure_detector(exposures, features, dark, saturation)
     sweeps = [_fit_sweep(found, *repeats, detector, fsr) for found in features if (repeats := _find_repeats(found))]
+    sweeps = [sweep for sweep in sweeps if sweep.error < MOST_ERROR]
     if not sweeps:
         raise LampError(
             "no line repeats in this trace. Sweep over at least two free spectral ranges (three or more give the "
@@ -66,6 +68,10 @@ def calibrate_etalon(
     order, mode = np.divmod(np.arange(seen.size), sweep.period)
     folded = corrected(seen, correction) - order * fsr
     warnings = [] if sweep.phase.size > 2 else ["the repeats show no curve of the piezo, or are too few to tell"]
+    if sweep.period > 1 and seen.size < 3 * sweep.period:
+        warnings.append(
+            f"{sweep.period} peaks were taken for one order, which is wrong if the ramp turns in this trace"
+        )
     if sweep.error > 0.06:
         warnings.append(
             "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
@@ -76,7 +82,7 @@ def calibrate_etalon(
         [(float(at), Verdict.USED if peak in sweep.peaks else Verdict.WEAK) for peak, at in enumerate(found.centre)],
         sweep.lines,
         {"airy": sweep.error},
-        (float(low), float(high)),
+        (rounded(low, fwhm / 100), rounded(high, fwhm / 100)),
         _samples_per_fwhm(found, sweep.peaks),
         AxisFit(seen, (np.bincount(mode, folded) / np.bincount(mode))[mode] + order * fsr),
         warnings,
@@ -97,7 +103,7 @@ def _find_repeats(features: Features) -> tuple[Indices, int] | None:
         t, heights = _along(features, features.centre[peaks]), np.log(features.height[peaks])
         for period in range(1, peaks.size // 2 + 1):
             mismatch = np.abs(heights[period:] - heights[:-period])
-            if mismatch.max() > HEIGHT_DRIFT or not _evenly_repeated(t, period):
+            if mismatch.max() > HEIGHT_DRIFT or not _all_repeat(features, t, period):
                 continue
             # Two lines half an order apart pass for one, but for their heights.
             if peaks.size >= 4 * period and np.median(mismatch) > 0.04:
@@ -119,10 +125,18 @@ def _rises_steadily(phase: Array, t: Array, most: float) -> bool:
     return bool(slope.min() > 0 and slope.max() < most * slope.min())
 
 
-def _evenly_repeated(t: Array, period: int) -> bool:
+def _all_repeat(features: Features, t: Array, period: int) -> bool:
+    """Whether the peaks at t repeat evenly, and every other clear peak with them."""
     gaps = t.size - period
     phase, miss, _ = _phase_through(t, period, min(gaps, 2 if gaps < 4 else 3 if gaps < 8 else 4))
-    return bool(np.abs(miss).max() < 0.015) and _rises_steadily(phase, t, 1.6 if gaps < 3 else 3)
+    if np.abs(miss).max() > 0.015 or not _rises_steadily(phase, t, 1.6 if gaps < 3 else 3):
+        return False
+    centres, spans = _in_orders(features, phase)
+    heights = features.height / features.height.max()
+    first, last = polyval(t[[0, -1]], phase)
+    clear = np.flatnonzero((heights > 0.2) & (centres > first) & (centres < last - 1))
+    near = np.abs(centres - 1 - centres[clear, None]) < 0.015 + spans[clear, None]
+    return bool(np.any(near & (np.abs(np.log(heights / heights[clear, None])) < 2 * HEIGHT_DRIFT), axis=1).all())
 
 
 def _first_phase(features: Features, peaks: Indices, period: int) -> Array:

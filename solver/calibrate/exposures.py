@@ -16,7 +16,7 @@ RawScan = tuple[Array, Array]  # axis and values
 FEWEST_SAMPLES = 24
 MAD_TO_SIGMA = 1.4826
 HOT_SIGMAS = 6.0
-NOISE_BLOCK = 128  # samples
+NOISE_BLOCK = 128  # samples, at least
 
 
 class LampError(ValueError):
@@ -63,6 +63,11 @@ def robust_sigma(values: Array) -> float:
     return sigma
 
 
+def running_median(values: Array, size: int) -> Array:
+    # Padded here, because SciPy's filter gives rubbish for an array shorter than its window.
+    return np.asarray(ndimage.median_filter(np.pad(values, size, mode="reflect"), size)[size:-size])
+
+
 def filled(values: Array) -> Array:
     """The values with each missing one interpolated."""
     present = np.flatnonzero(np.isfinite(values))
@@ -71,17 +76,31 @@ def filled(values: Array) -> Array:
 
 def local_noise(values: Array) -> Array:
     """Noise of each sample between the lines, from second differences in blocks along the scan."""
-    # Smoothing in the instrument's software correlates neighbours, which a longer lag sees through.
     values = filled(values)
-    lags = [(values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]) / np.sqrt(6) for lag in (1, 3)]
-    count = max(values.size // NOISE_BLOCK, 1)
-    near, far = (np.array([_quiet_sigma(block) for block in np.array_split(lag, count)]) for lag in lags)
-    with np.errstate(all="ignore"):
-        correlation = np.clip(np.nan_to_num(np.percentile(far, 25) / np.percentile(near, 25), nan=1), 1, 3)
-    sigmas = ndimage.median_filter(near, 3, mode="mirror") * (correlation if count > 3 else 1)
+    count = int(np.clip(values.size // NOISE_BLOCK, 1, 32))
+    sigmas = running_median(_levelled_noise(values, count), 3)
     floor = max(1e-6 * np.ptp(values), _digit(values) / np.sqrt(12), np.finfo(float).tiny)
     centres = (np.arange(count) + 0.5) * values.size / count
     return np.asarray(np.maximum(np.interp(np.arange(values.size), centres, sigmas), floor))
+
+
+def _levelled_noise(values: Array, count: int) -> Array:
+    """Smoothing or resampling correlates neighbours. The noise is what the differences level off at with the lag."""
+    best = shorter = _block_noise(values, 1, count)
+    least_growth = 1.6  # lines and continuum grow faster than this
+    for lag in (2, 4, 8, 16) if count > 3 else ():
+        longer = _block_noise(values, lag, count)
+        if np.percentile(longer, 25) < least_growth * np.percentile(shorter, 25):
+            best, least_growth = shorter, float(np.percentile(longer, 25) / np.percentile(shorter, 25))
+        if least_growth < 1.2:
+            break
+        shorter = longer
+    return best
+
+
+def _block_noise(values: Array, lag: int, count: int) -> Array:
+    differences = (values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]) / np.sqrt(6)
+    return np.array([_quiet_sigma(block) for block in np.array_split(differences, count)])
 
 
 def _quiet_sigma(differences: Array) -> float:
@@ -113,6 +132,8 @@ def gather(scans: Sequence[RawScan], dark: Dark | None = None) -> list[Exposure]
             values[list(dark.hot_pixels)] = np.nan
         if np.isfinite(values).sum() < FEWEST_SAMPLES:
             continue
+        if not 1e-100 < (np.nanmax(np.abs(values)) or 1) < 1e100:
+            raise LampError("the values lie outside 1e-100 to 1e100; give them in another unit")
         order = np.argsort(axis)
         axis, values = np.asarray(axis, dtype=float)[order], values[order]
         for known, members in groups:
@@ -148,7 +169,7 @@ def measure_dark(scans: Sequence[RawScan]) -> Dark:
     stack = np.array([filled(values) for values in stack])
     # The lower median ignores a cosmic ray that hits one scan of two.
     typical = np.quantile(stack, 0.5, axis=0, method="lower")
-    excess = typical - ndimage.median_filter(typical, 31, mode="mirror")
+    excess = typical - running_median(typical, 31)
     # The fixed pattern counts as noise: the solver takes off a level, not a pattern.
     noise = float(np.median([np.median(local_noise(values)) for values in stack[:16]]))
     hot = np.flatnonzero(excess > max(HOT_SIGMAS * robust_sigma(excess), 3 * noise))
@@ -157,7 +178,7 @@ def measure_dark(scans: Sequence[RawScan]) -> Dark:
 
 def shot_from_repeats(exposure: Exposure, floor: float) -> float | None:
     """Variance for each unit of signal above `floor`, from the scatter between repeats; None if it cannot be told."""
-    distinct = np.unique(np.array([filled(values) for values in exposure.scans[:32]]), axis=0)
+    distinct = np.array(list({values.tobytes(): filled(values) for values in exposure.scans[:32]}.values()))
     if len(distinct) < 2:
         return None
     mean = distinct.mean(axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from linestream.solver.axis import Array
-from linestream.solver.calibrate.exposures import Exposure, Mask, filled, local_noise
+from linestream.solver.calibrate.exposures import Exposure, Mask, filled, local_noise, running_median
 
 DETECTION_SIGMAS = 7.0
 DENSE = 16  # samples per FWHM, above which noise would break one peak into many
@@ -40,8 +40,9 @@ class Features:
 
     def clipped(self, level: float | None) -> Mask:
         """Which peaks reach the level."""
-        tops = np.array([filled(self.values)[self.near(peak, 1)].max() for peak in range(self.centre.size)])
-        return np.zeros(tops.size, dtype=bool) if level is None else tops >= level - TOP * self.height / 3
+        values = filled(self.values)
+        tops = np.array([values[self.near(peak, 1)].max() for peak in range(self.centre.size)])
+        return tops >= (np.inf if level is None else level) - TOP * self.height / 3
 
 
 def binned(values: Array, size: int) -> Array:
@@ -84,7 +85,7 @@ def _untied(values: Array) -> Array:
 
 def _spikes(values: Array, noise: Array) -> Mask:
     """Hot pixels and cosmic rays: narrower than any line with more than one sample per FWHM."""
-    above = values - ndimage.median_filter(values, 9, mode="mirror")
+    above = values - running_median(values, 9)
     beside = ndimage.maximum_filter(above, footprint=[1, 0, 1], mode="mirror")
     return np.asarray((above > 5 * noise) & (beside < np.minimum(0.05 * above + 2.5 * noise, 0.2 * above)))
 
@@ -108,7 +109,7 @@ def _scale_of_lines(values: Array) -> tuple[int, float]:
 
 def _baseline(values: Array, noise: Array, typical_width: float) -> Array:
     window = int(14 * typical_width) | 1
-    smooth = ndimage.median_filter(values, 5, mode="mirror")
+    smooth = running_median(values, 5)
     floor = ndimage.uniform_filter1d(ndimage.grey_opening(smooth, window, mode="nearest"), window // 2, mode="nearest")
     return np.asarray(floor + 0.8 * noise)  # an opening follows the troughs of the noise
 

@@ -77,7 +77,7 @@ def fit_family(
         if learn_scatter:
             shared = system.design @ covariance @ system.design.transpose(0, 2, 1)
             freedom = 1 - system.leverage - np.sum(system.rotation @ shared * system.rotation, axis=-1)
-            scatter = estimate_scatter(cutouts, placement.residual(), freedom * members[:, None])
+            scatter = estimate_scatter(cutouts, placement.residual(), freedom * members[:, None], scatter)
     predicted, doubt = _leave_out(system, cutouts, covariance, terms, loadings * trends.lasting, trends)
     held_out = settle(_moved(placement, predicted - own_scale, 3.0), scatter.variance(cutouts), 4)
     return Fit(members, placement, held_out, doubt, scatter, trends, terms, hyper, unit_width)
@@ -132,20 +132,20 @@ def _leave_out(
     return trends.quantities(predicted), doubt
 
 
-def estimate_scatter(cutouts: Cutouts, residual: Array, freedom: Array) -> Scatter:
+def estimate_scatter(cutouts: Cutouts, residual: Array, freedom: Array, before: Scatter) -> Scatter:
     """The likeliest shape error and shot noise. `freedom` is the share of each sample's error left in its residual."""
     core = (np.abs(cutouts.x) < 1.5) & (freedom > 0.03) & np.isfinite(cutouts.variance)
     if not core.any():
-        return Scatter()
+        return before
     errors, share = residual[core] / np.sqrt(freedom[core]), freedom[core]
     shapes = np.geomspace(LEAST_SHAPE_ERROR, 0.3, 50)
     by_shape = (shapes[:, None] * error_envelope(cutouts.x[core])) ** 2
     typical = float(np.median(cutouts.height * cutouts.averaged))
-    shots = [0.0, *(typical * np.geomspace(0.002, 0.1, 20) ** 2)]
+    shots = [before.shot] if before.shot_is_known else [0.0, *(typical * np.geomspace(0.002, 0.1, 20) ** 2)]
     costs = np.empty((len(shots), shapes.size))
     for row, shot in enumerate(shots):
         variance = 0.75 * (Scatter(0, shot).noise_variance(cutouts)[core] + by_shape)  # Student's scale for this σ
         costs[row] = (loss(errors, variance) + np.log(variance)) @ share
     costs[1:] += SHOT_EVIDENCE
     best_shot, best_shape = np.unravel_index(np.argmin(costs), costs.shape)
-    return Scatter(float(shapes[best_shape]), float(shots[best_shot]))
+    return Scatter(float(shapes[best_shape]), float(shots[best_shot]), before.shot_is_known)

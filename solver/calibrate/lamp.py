@@ -41,7 +41,7 @@ def calibrate_lamp(
     features = [find_features(exposure) for exposure in exposures]
     detector = measure_detector(exposures, features, dark, saturation)
     verdicts = choose_peaks(features, detector.saturation)
-    fits = choice.fit_every_shape(_fit_single_lines(features, verdicts))
+    fits = choice.fit_every_shape(_fit_single_lines(features, verdicts, detector.shot))
     fit = choice.best_shape(fits)
     errors = {choice.label(each.placement.family): choice.shape_error(each, detector.shot or 0) for each in fits}
     lines = _line_fits(fit, fits[-1])
@@ -67,7 +67,7 @@ def calibrate_lamp(
     )
 
 
-def _fit_single_lines(features: Sequence[Features], verdicts: dict[Peak, Verdict]) -> Fit:
+def _fit_single_lines(features: Sequence[Features], verdicts: dict[Peak, Verdict], shot: float | None) -> Fit:
     """The measured shape from the peaks marked USED. Those that prove to be no single lines are marked so."""
     peaks = sorted((peak for peak in verdicts if verdicts[peak] is Verdict.USED), key=lambda peak: peak.centre)
     _require_enough(verdicts, len(peaks))
@@ -83,7 +83,7 @@ def _fit_single_lines(features: Sequence[Features], verdicts: dict[Peak, Verdict
         members = screening.narrowest(free, doubt)
     verdicts.update({peak: Verdict.BLENDED for peak, member in zip(peaks, members, strict=True) if not member})
     _require_enough(verdicts, screening.count_sites(cutouts, members))
-    fit, reasons = screening.screen(free, members)
+    fit, reasons = screening.screen(free, members, shot)
     verdicts.update(zip(peaks, reasons, strict=True))
     return fit
 

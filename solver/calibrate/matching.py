@@ -114,9 +114,7 @@ def _grow(seen: Array, fwhm: Array, table: Array, density: Array, error: Array, 
     odds = _log_odds(_nearest(table, seen + error) - seen - error, scatter, density)
     # Each coefficient could have been set to make one line match.
     trials = np.log(2 * MOST_OFFSET / np.mean(scatter) / np.sqrt(2 * np.pi)) + curve.degree() * np.max(odds)
-    # Lines missing from the table are no evidence against it, beyond the first few: the lamp may hold another gas.
-    evidence = np.sum(odds[odds > 0]) + np.sum(odds[odds < 0]) - trials
-    return _Match(float(evidence), curve, seen[matched], true[matched])
+    return _Match(float(np.sum(odds) - trials), curve, seen[matched], true[matched])
 
 
 def _fit_curve(seen: Array, true: Array, matched: Mask, fwhm: Array) -> tuple[Polynomial, Mask]:

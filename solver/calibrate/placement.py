@@ -18,6 +18,7 @@ class Scatter:
 
     shape: float = 0.05
     shot: float = 0.0
+    shot_is_known: bool = False
 
     def noise_variance(self, cutouts: Cutouts) -> Array:
         gain = self.shot / (cutouts.height * cutouts.averaged)

@@ -11,7 +11,7 @@ from scipy import ndimage, stats
 
 from linestream.solver.axis import Array
 from linestream.solver.calibrate.cutouts import Cutouts, Verdict
-from linestream.solver.calibrate.exposures import Mask
+from linestream.solver.calibrate.exposures import Mask, running_median
 from linestream.solver.calibrate.families import Measured
 from linestream.solver.calibrate.fit import Fit, estimate_scatter, fit_family
 from linestream.solver.calibrate.placement import (
@@ -35,6 +35,7 @@ class Trial:
     Attributes:
         single, lenient, double: χ² as one line, as one line of uncertain width, and as two lines.
         freedom: the degrees of freedom of `single`.
+        remoteness: distance beyond the other lines, as a share of their span; 0 between them.
 
     It takes more to put a line out than to keep it out: were a single line put out, the solver would split it.
     """
@@ -43,9 +44,10 @@ class Trial:
     lenient: Array
     double: Array
     freedom: Array
+    remoteness: Array
 
     def _better_as_two(self, single: Array) -> Mask:
-        return (single - self.double > 14) & (self.double < single / 3)
+        return (single - self.double > 14 * (1 + 3 * self.remoteness)) & (self.double < single / 3)
 
     @property
     def suspect(self) -> Mask:
@@ -61,7 +63,8 @@ class Trial:
 
     @property
     def plausible(self) -> Mask:
-        return ~self.suspect & (self.single < 4 * (self.freedom + 3))
+        single = np.where(self.remoteness > 0, self.lenient, self.single)
+        return ~self._better_as_two(single) & (single < 4 * (self.freedom + 3) * (1 + 3 * self.remoteness))
 
 
 def count_sites(cutouts: Cutouts, members: Mask) -> int:
@@ -84,9 +87,14 @@ def narrowest(free: Placement, doubt: Array) -> Mask:
     best = np.array([np.flatnonzero(cutouts.site == site)[np.argmin(doubt[cutouts.site == site])] for site in sites])
     position = (cutouts.centre[best] - cutouts.centre[0]) / np.ptp(cutouts.centre)
     width = (free.log_width + np.log(cutouts.width))[best]
-    width -= stats.siegelslopes(width, position).slope * position
     doubt = doubt[best]
-    usual = ndimage.median_filter(width, min(7, 2 * (sites.size // 2) + 1), mode="mirror")
+    narrow = _on_envelope(width - stats.siegelslopes(width, position).slope * position, doubt)
+    return np.asarray(narrow | _out_of_focus(position, width, doubt, narrow))[cutouts.site]
+
+
+def _on_envelope(width: Array, doubt: Array) -> Mask:
+    sites = np.arange(width.size)
+    usual = running_median(width, 7)
     spikes = width + doubt < usual - np.log(2)
     upper = np.where(spikes, usual, width + doubt)
     # An opening, which cuts off runs of up to three wide lines. At an end, two wide lines may be a trend.
@@ -94,17 +102,31 @@ def narrowest(free: Placement, doubt: Array) -> Mask:
     envelope = np.array([lows[max(site - 1, 0) : site + 3].max() for site in sites])
     excess = np.where(spikes, np.inf, width - doubt - envelope)
     limit = max(0.06, min(np.sort(excess)[FEWEST_LINES - 1], 0.3))
-    return np.asarray(excess <= limit)[cutouts.site]
+    return np.asarray(excess <= limit)
 
 
-def screen(free: Placement, members: Mask) -> tuple[Fit, list[Verdict]]:
+def _out_of_focus(position: Array, width: Array, doubt: Array, narrow: Mask) -> Mask:
+    """The outermost lines, if they are no wider than a focus that worsens towards the ends would make them."""
+    ends, inner = np.array([0, width.size - 1]), 1 + np.flatnonzero(narrow[1:-1])
+    kept = np.zeros_like(narrow)
+    if inner.size:
+        excess = width[ends] - width[inner[[0, -1]]]
+        change = np.max((width - doubt)[inner]) - np.min((width + doubt)[inner])
+        allowed = 0.5 if excess.min() > 0.06 else min(3 * change, 0.5)
+        remoteness = np.abs(position[ends] - position[inner[[0, -1]]])
+        kept[ends] = (excess > 0) & (excess < 0.06 + allowed * np.minimum(6 * remoteness, 1))
+    return kept
+
+
+def screen(free: Placement, members: Mask, shot: float | None) -> tuple[Fit, list[Verdict]]:
     """The measured shape fitted to the single lines, starting from `members`, and a verdict on each cutout."""
     start = replace(free, family=Measured(), coefficients=np.tile(Measured().start, (members.size, 1)))
-    fit = fit_family(start, members, Scatter(), rounds=4, learn_scatter=True)
+    fit = fit_family(start, members, Scatter(0.05, shot or 0, shot is not None), rounds=4, learn_scatter=True)
     removals = np.zeros(members.size)
     for _ in range(MOST_PASSES):
         trial = try_lines(fit)
         worst = _worst(trial, fit)
+        worst = worst if worst.any() else _run_of_blends(trial, fit)
         removals += worst
         # A blend spoils the predictions for its neighbours, so nothing joins while one is still in.
         members = fit.members & ~worst if worst.any() else fit.members | (trial.plausible & (removals < 2))
@@ -120,11 +142,18 @@ def try_lines(fit: Fit) -> Trial:
     cutouts = fit.placement.cutouts
     residual = fit.held_out.residual()
     freedom = 1 - leverage(fit.held_out, fit.scatter.variance(cutouts))
-    scatter = estimate_scatter(cutouts, residual, freedom * fit.members[:, None])
+    scatter = estimate_scatter(cutouts, residual, freedom * fit.members[:, None], fit.scatter)
     variance = replace(scatter, shape=max(scatter.shape, NEGLIGIBLE)).variance(cutouts)
     core = (np.abs(cutouts.x) < 1.5) & np.isfinite(variance)
     single, double = (np.sum(core * r**2 / variance, axis=1) for r in (residual, as_two_lines(fit.held_out, variance)))
-    return Trial(single, _with_doubt(fit, variance, core), double, np.sum(core * freedom, axis=1))
+    return Trial(single, _with_doubt(fit, variance, core), double, np.sum(core * freedom, axis=1), _remoteness(fit))
+
+
+def _remoteness(fit: Fit) -> Array:
+    cutouts = fit.placement.cutouts
+    others = [cutouts.centre[fit.members & (cutouts.site != site)] for site in cutouts.site]
+    low, high = np.array([[centres.min(), centres.max()] for centres in others]).T
+    return np.asarray(np.clip(np.maximum(low - cutouts.centre, cutouts.centre - high) / (high - low), 0, 1))
 
 
 def _with_doubt(fit: Fit, variance: Array, core: Mask) -> Array:
@@ -151,3 +180,20 @@ def _worst(trial: Trial, fit: Fit) -> Mask:
         if not np.any(beside & (score > score[line])) and count_sites(cutouts, fit.members & ~removal) >= FEWEST_LINES:
             worst = removal
     return worst
+
+
+def _run_of_blends(trial: Trial, fit: Fit) -> Mask:
+    """Members that rise above the lines on both sides and do not predict each other, as truly wider lines would."""
+    cutouts = fit.placement.cutouts
+    lines = np.flatnonzero(fit.members)
+    x, width = cutouts.centre[lines], (fit.placement.log_width + np.log(cutouts.width))[lines]
+    # The lower convex hull: the lowest chord over each line.
+    left, right = np.nonzero(cutouts.site[lines, None] < cutouts.site[lines])
+    share = (x[:, None] - x[left]) / (x[right] - x[left])
+    chords = np.where((share >= 0) & (share <= 1), width[left] + share * (width[right] - width[left]), np.inf)
+    runs, count = ndimage.label(width > chords.min(axis=1) + 0.1)
+    blends = np.zeros_like(fit.members)
+    for run in (lines[runs == number] for number in range(1, count + 1)):
+        if np.mean(trial.single[run] > 2 * trial.freedom[run] + 8) > 0.6:
+            blends[run] = True
+    return blends if count_sites(cutouts, fit.members & ~blends) >= FEWEST_LINES else np.zeros_like(blends)
