@@ -1,0 +1,1 @@
+"""Accuracy, speed and resolution of the solver, beside its peers. docs/benchmarks.md gives the method."""

@@ -1,0 +1,91 @@
+"""The solver's time and memory, as ratios within one run."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from benchmarks.solver import page
+from benchmarks.solver.methods import calibration_of
+from benchmarks.solver.model import LineModel, Problem
+from linestream.sim_instrument import scenes
+from linestream.sim_instrument.optics import Array, Scene
+from linestream.solver.solver import Solver
+
+ROUNDS = 10
+
+
+def report(seed: int) -> str:
+    rng = np.random.default_rng(seed)
+    seven = [scenes.seven_lines()] * ROUNDS
+    grating = [scenes.grating(ROUNDS * seed + k) for k in range(ROUNDS)]
+    large = [scenes.grating(ROUNDS * seed + k, scale=10) for k in range(ROUNDS)]
+    own = {"seven-lines": (seven, 200), "grating": (grating, 60), "grating-10x": (large, 10)}
+    solvers = {name: Solver(calibration_of(each[0]), each[0].axis) for name, (each, _) in own.items()}
+    ours: dict[str, list[float]] = {name: [] for name in own}
+    theirs: dict[str, list[float]] = {"seven-lines": [], "grating": []}
+    # In turns, so that a change in the machine's pace falls on both sides of each ratio.
+    for k in range(ROUNDS):
+        for name, (each, count) in own.items():
+            scans = [each[k].draw(rng) for _ in range(count)]
+            ours[name] += _times(solvers[name].solve, scans)
+            if name in theirs:
+                theirs[name] += _times(_baseline(each[k]), scans[: 50 if name == "seven-lines" else 2])
+    memory = {name: _peak_bytes(each[0], rng) for name, (each, _) in own.items()}
+    return _tables(ours, theirs, memory)
+
+
+def _baseline(scene: Scene) -> Callable[[Array], object]:
+    """SciPy's fit alone: its start, weights and background basis are ready, and it gives no error bars."""
+    model = LineModel(scene)
+    start, weights = model.truth(), 1 / scene.sigma
+    return lambda values: Problem(model, values, weights).minimise(start)
+
+
+def _times(solve: Callable[[Array], object], scans: list[Array]) -> list[float]:
+    solve(scans[-1])  # refills the processor's caches after the other side's turn
+    seconds = []
+    for values in scans:
+        began = time.perf_counter()
+        solve(values)
+        seconds.append(time.perf_counter() - began)
+    return seconds
+
+
+def _peak_bytes(scene: Scene, rng: np.random.Generator) -> int:
+    """The most that is allocated at once, by Python, NumPy and Numba, to build a solver and solve a scan."""
+    calibration, values = calibration_of(scene), scene.draw(rng)
+    tracemalloc.start()
+    try:
+        Solver(calibration, scene.axis).solve(values)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _tables(ours: dict[str, list[float]], theirs: dict[str, list[float]], memory: dict[str, int]) -> str:
+    median = {name: np.median(seconds) for name, seconds in ours.items()}
+    slow = {name: np.percentile(seconds, 99) for name, seconds in ours.items()}
+    baseline = {name: np.median(seconds) for name, seconds in theirs.items()}
+    times = []
+    for name, seconds in ours.items():
+        own = (page.figure(1e3 * each) for each in (median[name], slow[name], max(seconds)))
+        scipy = page.figure(1e3 * baseline[name]) if name in baseline else "–"
+        times.append([name, len(seconds), *own, scipy, page.figure(memory[name] / 1e6)])
+    at_least, at_most = partial(_ratio, sign="≥"), partial(_ratio, sign="≤")
+    ratios = [
+        at_least("SciPy's time over ours, seven-lines", baseline["seven-lines"] / median["seven-lines"], 2),
+        at_least("SciPy's time over ours, grating", baseline["grating"] / median["grating"], 30),
+        at_most("Time, grating-10x over grating", median["grating-10x"] / median["grating"], 12),
+        at_most("Memory, grating-10x over grating", memory["grating-10x"] / memory["grating"], 12),
+        *(at_most(f"99th percentile over median, {name}", slow[name] / median[name], 4) for name in ours),
+    ]
+    heading = ["Scene", "Scans", "Median, ms", "99th percentile", "Slowest", "SciPy from the truth", "Peak memory, MB"]
+    return f"{page.table(heading, times)}\n\n{page.table(['Ratio', 'Measured', 'Target', 'Met'], ratios)}"
+
+
+def _ratio(name: str, value: float, target: float, sign: str) -> list[str]:
+    is_met = value >= target if sign == "≥" else value <= target
+    return [name, page.figure(value), f"{sign} {target}", "yes" if is_met else "**no**"]
