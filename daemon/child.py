@@ -13,6 +13,7 @@ from threading import Condition, Thread
 from typing import Self
 
 from linestream.daemon.config_text import plain_config
+from linestream.daemon.process import PARENT_VARIABLE
 
 _STOP_SECONDS = 20.0
 
@@ -56,7 +57,7 @@ class ChildDaemon:
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
                 [*command, "run", str(config)],
-                env={**os.environ, "NOTIFY_SOCKET": path, **(environment or {})},
+                env={**os.environ, "NOTIFY_SOCKET": path, PARENT_VARIABLE: str(os.getpid()), **(environment or {})},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

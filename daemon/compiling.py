@@ -21,8 +21,9 @@ def compile_solver() -> None:
         warm_up()
     except Exception as error:  # Unpickling a damaged file can raise anything.
         log.warning("the compiled solver cannot be loaded (%r), so it is compiled afresh", error)
-        for stale in cache.rglob("*.nb[ic]"):
-            if cache is _SOLVER_FOLDER or stale.parent.name.startswith(("solver_", "refine_")):
+        # A cache folder may be shared with other programs. Numba names each file after its module.
+        for module in _SOLVER_FOLDER.rglob("*.py"):
+            for stale in cache.rglob(f"{module.stem}.*.nb[ic]"):
                 stale.unlink(missing_ok=True)
         warm_up()
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import zmq
 
+from linestream.daemon.allowance import Allowance
 from linestream.daemon.control_protocol import ControlError, Order, Request, decode_request
 from linestream.daemon.gate import Gate
 from linestream.daemon.ledger import Ledger
@@ -19,24 +20,6 @@ log = logging.getLogger(__name__)
 _CLIENT_RATE, _TOTAL_RATE = 50, 200
 _CLIENTS_REMEMBERED = 256
 _MOST_WAITING = 64
-
-
-class Allowance:
-    """A token bucket: `rate` requests a second, in bursts of up to twice as many."""
-
-    def __init__(self, rate: float) -> None:
-        self._rate = rate
-        self._tokens = 2 * rate
-        self._filled = time.monotonic()
-
-    def take(self) -> bool:
-        now = time.monotonic()
-        self._tokens = min(2 * self._rate, self._tokens + (now - self._filled) * self._rate)
-        self._filled = now
-        if self._tokens < 1:
-            return False
-        self._tokens -= 1
-        return True
 
 
 @dataclass(frozen=True)
@@ -52,7 +35,7 @@ class ControlSocket:
     def __init__(self, gate: Gate, address: str, handle: Callable[[Request], object], ledger: Ledger) -> None:
         """`handle` returns the result, or a Future of it for a request with a `wait`; or raises ControlError."""
         self._gate, self._handle, self._ledger = gate, handle, ledger
-        self._everybody = Allowance(_TOTAL_RATE)
+        self._everybody = Allowance(_TOTAL_RATE, 2 * _TOTAL_RATE)
         self._clients: dict[bytes, Allowance] = {}
         self._waiting: list[_Waiting] = []
         self.socket = gate.guarded_socket(zmq.ROUTER, address)
@@ -92,7 +75,7 @@ class ControlSocket:
             self._waiting.remove(waiting)
 
     def _admit(self, client: bytes, body: zmq.Frame) -> Request:
-        allowance = self._clients[client] = self._clients.pop(client, Allowance(_CLIENT_RATE))
+        allowance = self._clients[client] = self._clients.pop(client, Allowance(_CLIENT_RATE, 2 * _CLIENT_RATE))
         if len(self._clients) > _CLIENTS_REMEMBERED:
             del self._clients[next(iter(self._clients))]
         if not (allowance.take() and self._everybody.take()):

@@ -1,12 +1,16 @@
 """Admits CURVE clients by their public keys."""
 
+import logging
+
 import zmq
 from zmq.utils import z85
 
+from linestream.daemon.allowance import log_allowance
 from linestream.daemon.config import Access
 from linestream.daemon.ledger import Ledger
 from linestream.daemon.sockets import Context, Socket, new_socket
 
+log = logging.getLogger(__name__)
 _MOST_FRAME_BYTES = 2**16
 _OPERATOR = "operator"
 
@@ -21,6 +25,7 @@ class Gate:
         self._context = context
         self._access = access
         self._ledger = ledger
+        self._log_allowance = log_allowance()
         self.questions = new_socket(context, zmq.REP, "")
         self.questions.bind("inproc://zeromq.zap.01")
 
@@ -42,10 +47,12 @@ class Gate:
 
     def answer(self) -> None:
         """Answer one waiting question."""
-        version, request, _domain, _address, _identity, mechanism, *credentials = self.questions.recv_multipart()
-        role = self._role(z85.encode(credentials[0])) if mechanism == b"CURVE" else ""
-        if not role:
+        version, request, _domain, address, _identity, mechanism, *credentials = self.questions.recv_multipart()
+        key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+        if not (role := self._role(key)):
             self._ledger.count("refused_clients")
+            if self._log_allowance.take():
+                log.warning("refused a client at %s, whose key %s is not listed", address.decode(), key.decode())
         self.questions.send_multipart([version, request, b"200" if role else b"400", b"", role.encode(), b""])
 
     def _role(self, key: bytes) -> str:

@@ -2,51 +2,50 @@
 
 import logging
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
-from threading import Lock, Thread
+from threading import RLock, Thread
+
+from linestream.daemon.allowance import Allowance, log_allowance
 
 log = logging.getLogger(__name__)
-_LOG_INTERVAL = 10.0
 _GRACE_SECONDS = 2.0
 
 
 class Warnings:
-    """Standing warnings, by code. Changes are logged, but not so often that a flapping fault fills a disk."""
+    """Standing warnings, by code. Changes are logged, as often as each code's allowance lets them."""
 
     def __init__(self) -> None:
-        self._lock = Lock()
+        self._lock = RLock()
         self._standing: dict[str, tuple[str, float]] = {}
-        self._logged: dict[str, tuple[str, float]] = {}
+        self._logged: dict[str, str] = {}
+        self._allowances: defaultdict[str, Allowance] = defaultdict(log_allowance)
 
     def set(self, code: str, message: str, lasting: float = float("inf")) -> None:
         """Raise a warning, until it is cleared or for `lasting` seconds."""
-        now = time.monotonic()
         with self._lock:
-            self._standing[code] = message, now + lasting
-            said, when = self._logged.get(code, ("", -_LOG_INTERVAL))
-            if said == message or now - when < _LOG_INTERVAL:
-                return
-            self._logged[code] = message, now
-        log.warning("%s: %s", code, message)
+            self._standing[code] = message, time.monotonic() + lasting
+            self._log(code, message)
 
     def clear(self, code: str) -> None:
         with self._lock:
-            if not self._standing.pop(code, None):
-                return
-            said, when = self._logged[code]
-            self._logged[code] = "", when
-        if said:
-            log.info("%s: over", code)
+            self._standing.pop(code, None)
+            if self._logged.pop(code, None):
+                log.info("%s: over", code)
 
     def standing(self) -> dict[str, str]:
         with self._lock:
-            entries = dict(self._standing)
-        now = time.monotonic()
-        for code in [code for code, (_, until) in entries.items() if until < now]:
-            self.clear(code)
-            del entries[code]
-        return {code: message for code, (message, _) in entries.items()}
+            for code, (message, until) in list(self._standing.items()):
+                if until < time.monotonic():
+                    self.clear(code)
+                else:
+                    self._log(code, message)
+            return {code: message for code, (message, _) in self._standing.items()}
+
+    def _log(self, code: str, message: str) -> None:
+        if self._logged.get(code) != message and self._allowances[code].take():
+            self._logged[code] = message
+            log.warning("%s: %s", code, message)
 
 
 class Worker(Thread):

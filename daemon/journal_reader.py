@@ -59,7 +59,10 @@ class JournalReader:
 
     def results(self, since: float = -math.inf, until: float = math.inf) -> Iterator[tuple[int, dict[str, Any]]]:
         """The key and `lines` map of each result with since <= time < until, in the order of publishing."""
-        bounds = self._rows("SELECT min(key), max(key) FROM results WHERE time >= ? AND time < ?", since, until)
+        try:
+            bounds = self._rows("SELECT min(key), max(key) FROM results WHERE time >= ? AND time < ?", since, until)
+        except CorruptJournalError:
+            bounds = [(0, 2**63 - 1)]  # The damage may be in the index alone.
         start, end = bounds[0] if bounds else (None, None)
         query = "SELECT key, body FROM results WHERE key BETWEEN ? AND ? AND +time >= ? AND +time < ? ORDER BY key"
         while start is not None and (page := self._rows(query, start, end, since, until)):
@@ -111,16 +114,21 @@ class JournalReader:
             verify(self._database)
 
     def _rows(self, query: str, *parameters: object) -> list[Any]:
-        """The first rows, up to a page of them."""
+        """The first rows, up to a page of them or up to the first damage."""
         rows: list[Any] = []
         if self._is_empty:
             return rows
         with self._reading():
             cursor, size = self._database.execute(query, parameters), 0
-            while len(rows) < _PAGE_RESULTS and size < _PAGE_BYTES and (row := cursor.fetchone()):
-                rows.append(row)
-                size += len(row[-1]) if isinstance(row[-1], bytes) else 0
-            cursor.close()
+            try:
+                while len(rows) < _PAGE_RESULTS and size < _PAGE_BYTES and (row := cursor.fetchone()):
+                    rows.append(row)
+                    size += len(row[-1]) if isinstance(row[-1], bytes) else 0
+            except sqlite3.DatabaseError:
+                if not rows:
+                    raise
+            finally:
+                cursor.close()
         return rows
 
     @contextmanager

@@ -7,6 +7,8 @@ import signal
 import sys
 from pathlib import Path
 
+# Names a parent process, such as the demo, that the daemon must not outlive.
+PARENT_VARIABLE = "_LINESTREAM_PARENT"
 _SYSLOG_LEVELS = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
@@ -14,16 +16,21 @@ class Signals:
     """Notes SIGTERM, SIGINT and SIGHUP for the main loop, so that they interrupt nothing."""
 
     def __init__(self) -> None:
-        self.stop = False
+        self._stop = False
+        self._parent = os.environ.get(PARENT_VARIABLE)
         self.reload = False
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._note)
+
+    @property
+    def stop(self) -> bool:
+        return self._stop or (self._parent is not None and self._parent != str(os.getppid()))
 
     def _note(self, number: int, _frame: object) -> None:
         if number == signal.SIGHUP:
             self.reload = True
         else:
-            self.stop = True
+            self._stop = True
 
 
 class _Formatter(logging.Formatter):

@@ -137,7 +137,8 @@ def shared_bench(tmp_path_factory):
     with ExitStack() as stack:
         bench = Bench(tmp_path_factory.mktemp("shared"), stack)
         bench.configure(name="shared", metrics={"listen": "127.0.0.1:0"})
-        bench.launch({"CACHE_DIRECTORY": str(bench.folder / "cache")})
+        # glibc then scrambles freed memory, so that a use of it inside libzmq crashes at once.
+        bench.launch({"CACHE_DIRECTORY": str(bench.folder / "cache"), "MALLOC_PERTURB_": "165"})
         bench.published(1)
         yield bench
 

@@ -42,11 +42,3 @@ def test_several_faults_are_named_together(bench, cli):
     bench.script("absent")
     complaints = cli("check", bench.configure(stream=stream, journal={"directory": "."})).stderr.splitlines()
     assert [complaint.split(": ")[2] for complaint in complaints] == ["journal", "stream.control", "instrument"]
-
-
-def test_a_running_daemon_keeps_its_instrument(shared_bench, cli):
-    bench = shared_bench
-    bench.reconfigure(stream={"publish": bench.daemon.publish, "control": bench.daemon.control})
-    outcome = cli("check", bench.config)
-    assert (outcome.exit_code, "a daemon runs on this config" in outcome.stdout) == (0, True)
-    assert (bench.folder / "calls").read_text() == "open\n"

@@ -2,6 +2,8 @@ import json
 import pickle
 import re
 import signal
+import subprocess
+import sys
 from urllib.request import ProxyHandler, build_opener
 
 import msgpack
@@ -13,7 +15,7 @@ from hypothesis import strategies as st
 
 from linestream import parse_calibration
 from linestream.daemon.control_protocol import COMMANDS, ControlError, decode_request
-from linestream.daemon.health import FitHistory
+from linestream.daemon.health import FitHistory, Warnings
 
 
 def positions(result):
@@ -85,6 +87,23 @@ def test_metrics_are_served(shared_bench):
     assert 'linestream_dropped_total{reason="overload"}' in text
 
 
+def test_a_second_daemon_is_refused_the_port_and_the_journal(shared_bench, bench):
+    taken_port = {"stream": {"publish": shared_bench.daemon.publish}}
+    taken_journal = {"journal": {"directory": str(shared_bench.folder / "state")}}
+    for changes, cause in ((taken_port, "Address already in use"), (taken_journal, "another daemon is using")):
+        command = [sys.executable, "-P", "-m", "linestream", "run", bench.configure({"driver": "sim"}, **changes)]
+        second = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        assert (second.returncode, second.stdout, second.stderr.count("\n")) == (2, "", 1)
+        assert cause in second.stderr
+        assert str(bench.config) in second.stderr
+
+
+def test_check_leaves_a_running_daemon_its_instrument(shared_bench, bench, cli):
+    outcome = cli("check", bench.configure(name="shared", stream={"publish": shared_bench.daemon.publish}))
+    assert "a daemon runs on this config" in outcome.stdout
+    assert not (bench.folder / "calls").exists()
+
+
 def test_commands_say_when_nobody_answers(bench, cli):
     nobody = f"ipc://{bench.folder.parent}/nobody"
     for arguments in (("status", nobody), ("ctl", "pause", "-d", nobody), ("listen", nobody)):
@@ -153,6 +172,17 @@ def test_reload_takes_good_files_and_keeps_the_old_ones_in_place_of_bad(bench):
     assert (result.calibration, result.restarted) == (parse_calibration(too_wide).digest, False)
     status = bench.status_when(lambda status: "poor_fit" in status["warnings"])
     assert set(status["warnings"]) - {"overload"} == {"poor_fit", "needs_restart"}
+
+
+def test_a_flapping_warning_does_not_flood_the_log(caplog):
+    warnings = Warnings()
+    for number in range(200):
+        warnings.clear("instrument")
+        warnings.set("instrument", f"fault {number}")
+    warnings.set("brief", "over at once", lasting=-1)
+    assert warnings.standing() == {"instrument": "fault 199"}
+    assert "instrument: fault 1" in caplog.messages
+    assert len(caplog.messages) < 20
 
 
 def test_only_a_lasting_poor_fit_counts():

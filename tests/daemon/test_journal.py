@@ -104,6 +104,19 @@ def test_a_damaged_journal_is_set_aside_whole_and_a_new_one_begun(bench, tmp_pat
     assert recorded(tmp_path) == [("new", 1)]
 
 
+def test_export_reads_a_damaged_journal_as_far_as_it_can(tmp_path, entry, cli):
+    with writer_in(tmp_path) as writer:
+        for sequence in range(1, 300):
+            writer.write(*entry(sequence))
+    with (tmp_path / "journal.sqlite").open("r+b") as file:
+        file.seek(-3 * 4096, 2)
+        file.write(b"\xa5" * 3 * 4096)
+    outcome = cli("export", tmp_path)
+    sequences = [json.loads(row)["sequence"] for row in outcome.stdout.splitlines()]
+    assert (outcome.exit_code, "malformed" in outcome.stderr) == (2, True)
+    assert sequences[:200] == list(range(1, 201))
+
+
 def test_a_journal_of_a_later_release_is_left_alone(bench, tmp_path, entry, cli):
     with writer_in(tmp_path), closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
         database.execute("PRAGMA user_version = 2")

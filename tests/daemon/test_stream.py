@@ -81,7 +81,8 @@ def test_bad_scans_are_flagged_faults_are_counted_and_the_daemon_goes_on(bench):
     (gap,) = bench.result_when(subscriber, lambda result: result.missed).missed
     status = bench.status_when(lambda status: not status["warnings"])
     assert (gap.reason, gap.last - gap.first + 1) == ("dropped", status["counters"]["dropped"]["damaged"])
-    assert daemon.stop() == 0
+    daemon.process.send_signal(signal.SIGINT)
+    assert daemon.process.wait(60) == 0
     assert (bench.folder / "calls").read_text().split()[-1] == "close"
 
 
@@ -123,21 +124,6 @@ def test_under_overload_every_scan_is_accounted_for_and_a_frozen_subscriber_harm
     assert len(thawed) < counters["published"]
 
 
-def test_subscribers_that_come_and_go_do_no_harm(bench):
-    bench.configure()
-    # glibc then scrambles freed memory, so that a use of it inside libzmq crashes at once.
-    daemon = bench.launch({"MALLOC_PERTURB_": "165"})
-    bench.published(1)
-    for _ in range(300):
-        with bench.context.socket(zmq.SUB) as socket:
-            socket.linger = 0
-            socket.subscribe(b"")
-            socket.connect(daemon.publish)
-            socket.poll(2)
-    assert bench.bare_subscriber(b"lines")()["lines"]
-    assert daemon.stop() == 0
-
-
 def queue_of(ages, **policy):
     ledger = Ledger()
     queue = ScanQueue(PipelineTable(**policy), ledger, Warnings())
@@ -165,15 +151,3 @@ def test_scans_left_at_shutdown_are_counted():
     queue.close()
     queue.abandon()
     assert (ledger.counters().pending, ledger.counters().dropped["shutdown"]) == (0, 2)
-
-
-def test_a_second_daemon_is_refused_the_port_and_the_journal(bench):
-    first = bench.start()
-    for changes, cause in (({"publish": first.publish}, "Address already in use"), ({}, "another daemon is using")):
-        bench.configure({"driver": "sim"}, stream={"publish": "tcp://127.0.0.1:*", **changes})
-        second = subprocess.run([*LINESTREAM, "run", bench.config], capture_output=True, text=True, timeout=60)
-        assert (second.returncode, second.stdout, second.stderr.count("\n")) == (2, "", 1)
-        assert cause in second.stderr
-        assert str(bench.config) in second.stderr
-    first.process.send_signal(signal.SIGINT)
-    assert first.process.wait(60) == 0

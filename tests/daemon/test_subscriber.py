@@ -173,3 +173,14 @@ def test_the_examples_in_the_manual_print_something(shared_bench, code):
         printed = example.stdout.readline()
         example.kill()
     assert re.search(r"\d", printed)
+
+
+def test_subscribers_that_come_and_go_do_no_harm(shared_bench):
+    for _ in range(300):
+        with shared_bench.context.socket(zmq.SUB) as socket:
+            socket.linger = 0
+            socket.subscribe(b"")
+            socket.connect(shared_bench.daemon.publish)
+            socket.poll(2)
+    shared_bench.daemon.check_alive()
+    assert shared_bench.bare_subscriber(b"lines")()["lines"]
