@@ -59,19 +59,30 @@ def _aligned(line: str, delimiter: str, places: list[int]) -> list[str] | None:
 
 def column_names(rows: list[list[str]], places: list[int]) -> list[tuple[str, str]]:
     """The name and unit of the column at each place."""
-    names, units = [""] * len(places), [""] * len(places)
-    for row in rows:
-        own = [row[place].lstrip("#").strip() for place in places]
-        if all(map(is_unit, filter(None, own))) and not any(units):
-            units = [name_and_unit(cell)[1] for cell in own]
-            names = own
-            continue
-        is_setting = len(own) == 2 and cells.kind(own[1]) == cells.NUMBER and not any(units)
-        if not is_setting and not re.match(r">>>|\[.*\]$|.*[:=](\s|$)", own[0]):
-            names = [_INITIALS[cell] for cell in own] if own[0] == "W" and set(own) <= _INITIALS.keys() else own
-        break
-    parted = map(name_and_unit, names)
-    return [(name, unit or own_unit) for (name, own_unit), unit in zip(parted, units, strict=True)]
+    own = [[row[place].lstrip("#").strip() for place in places] for row in rows]
+    # Units stand under the names. Origin puts a row of comments, with an empty first cell, under the units.
+    if len(own) > 1 and not own[0][0] and _is_unit_row(own[1], is_topmost=len(own) == 2):
+        del own[0]
+    units = own.pop(0) if own and _is_unit_row(own[0], is_topmost=len(own) == 1) else [""] * len(places)
+    names = own[0] if own and not _is_setting(own[0]) else units
+    if any(units) and not all(map(is_unit, filter(None, units))) and not _names_an_axis(names[0]):
+        names = units
+    if names[0] == "W" and set(names) <= _INITIALS.keys():
+        names = [_INITIALS[cell] for cell in names]
+    parted = zip(map(name_and_unit, names), map(name_and_unit, units), strict=True)
+    return [(name, unit or own_unit) for (name, own_unit), (_, unit) in parted]
+
+
+def _is_unit_row(row: list[str], is_topmost: bool) -> bool:
+    if all(map(is_unit, filter(None, row))):
+        return True
+    return is_unit(row[0]) and not is_topmost and not row[0].lower().startswith(("pixel", "wavenumber"))
+
+
+def _is_setting(row: list[str]) -> bool:
+    """Such as "Exposure, 100". Keysight numbers its channels, so "x-axis, 1" is a heading."""
+    is_pair = len(row) == 2 and cells.kind(row[1]) == cells.NUMBER and not row[0].lower().startswith("x")
+    return is_pair or bool(re.match(r">>>|\[.*\]$|.*[:=](\s|$)", row[0]))
 
 
 def read_facts(lines: Iterable[str], rows: list[list[str]], last_place: int) -> dict[str, str]:

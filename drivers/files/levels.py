@@ -44,7 +44,10 @@ def _is_logarithmic(values: Array, unit: str, table: Table, notes: list[str]) ->
         return is_stated or bool(is_plausible)
     if unit or not is_plausible:
         return False
-    if (present == FLOOR_DBM).sum() > 1 or any(is_decibels(f"{key} {value}") for key, value in table.facts.items()):
+    is_hinted = any(
+        is_decibels(value) or ("scale" in key and value.lower().startswith("log")) for key, value in table.facts.items()
+    )
+    if is_hinted or (present == FLOOR_DBM).sum() > 1:
         return True
     notes.append("the values were taken as linear, but could be decibels; if they are, give --scale db")
     return False

@@ -79,7 +79,10 @@ def _follows_counter(table: Table) -> bool:
 
 def _is_second_axis(column: Column, axes: list[Column], table: Table) -> bool:
     """A row counter before the axis, or the axis again in another unit: no spectrum runs strictly one way."""
-    return bool(axes) and table.rows >= CONVINCING and column.number < axes[0].number and is_ordered(column.values)
+    if not axes or table.rows < CONVINCING:
+        return False
+    is_beside = not column.name and column.number == axes[0].number + 1 < table.columns[-1].number
+    return (column.number < axes[0].number or is_beside) and is_ordered(column.values)
 
 
 def _check_lone(table: Table) -> None:

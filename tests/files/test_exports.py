@@ -117,6 +117,9 @@ EXPORTS = {
         [MW, MW],
     ),
     "analyser with the unit in its header": ("Reference level,-20 dBm\n\n" + rows("{m},{dbm}"), NM * 1e-9, "", [MW]),
+    "Anritsu": ("Scale,Log\n\nWavelength(A),Level(A)\n" + rows("{nm},{dbm}"), NM, "", [MW]),
+    "Origin": ("Wavelength\tS1\tDark\nnm\tCPS\tCPS\n\tlamp\tshut\n" + rows("{nm}\t{raw}\t{dark}"), NM, "nm", [RAW]),
+    "Edinburgh": ("XAxis,Wavelength,\nYAxis,Counts,\nDetector,PMT,\n\n" + rows("{nm},{raw},"), NM, "", [RAW]),
     "Rigol DS1000E": ("X,CH1,CH2,\nSecond,Volt,Volt,\n" + rows("{t},{raw},{dark},"), SECONDS, "s", [RAW, DARK]),
     "Rigol DS2000": (
         "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-4.000000e-03,2.500000e-04,\n" + rows("{p},{raw},{dark},"),

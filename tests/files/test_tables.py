@@ -74,6 +74,7 @@ SAME_SCAN = {
     "pandas numbered heading": "0,1\n" + BODY,
     "R row names": '"x" "y"\n' + rows('"{}" {} {}', PIXELS + 1, X, Y),
     "unnamed pixel column": rows("{} {} {}", PIXELS, X, Y),
+    "unnamed wavenumber column": rows("{} {} {}", X, 1e7 / X, Y),
     "axis last": "counts,wavelength\n" + rows("{1},{0}"),
     "error column": "wave flux flux_err\n" + rows("{} {} {}", X, Y, np.sqrt(Y)),
     "line break in a name": '"Wavelength\n(nm)","Dark\n(counts)",Lamp\n' + rows("{},{},{}", X, Z, Y),
