@@ -1,7 +1,9 @@
 """The `ascii-serial` driver: one line of numbers for each scan, as from a C12880MA on an Arduino."""
 
 import time
-from typing import Annotated
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
@@ -39,7 +41,6 @@ class AsciiSerialConfig(InstrumentConfig, frozen=True, kw_only=True):
 
 class AsciiSerial(Instrument[AsciiSerialConfig, SerialLink]):
     model = AsciiSerialConfig
-    adjustable = ("exposure", "averages")
     example = """\
 port = "/dev/ttyACM0"   # better, its link in /dev/serial/by-id/, which survives replugging
 baud = 115200
@@ -48,6 +49,11 @@ full_scale = 1023       # the highest reading of the converter
 wavelength = [312.0, 2.68, -8.1e-4, -1.05e-5, 1.9e-8, -7.5e-12]   # A0, B1 ... B5 from your sensor's test sheet
 averages = 1
 """
+
+    def __init__(self, table: Mapping[str, Any], base: Path) -> None:
+        super().__init__(table, base)
+        sets_exposure = any(name in (self.config.request or "") for name in ("{ms}", "{us}"))
+        self.adjustable = ("exposure", "averages") if sets_exposure else ("averages",)
 
     @property
     def _longest_line(self) -> int:

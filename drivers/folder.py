@@ -122,11 +122,9 @@ settle = 1.0            # seconds for which a file must stay unchanged
             self._ledger.add(version)
             raise DamagedScanError(problem)
         self._current = version
-        settings = {**self.settings, "file": version.name.encode(errors="replace").decode()}
+        name = version.name.encode(errors="replace").decode()
         saved = min(version.modified_ns / 1e9, time.time())
-        self._scans.extend(
-            replace(scan, time=saved, identity=str(settings["file"]), settings=settings) for scan in scans
-        )
+        self._scans.extend(replace(scan, time=saved, identity=name) for scan in scans)
 
 
 def _is_being_written(path: Path) -> bool:

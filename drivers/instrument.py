@@ -3,7 +3,7 @@
 import time
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -80,10 +80,13 @@ class Instrument(ConfiguredDriver[Config], Generic[Config, Connection]):
         self.close()
         began = time.monotonic()
         self._link = self._connect()
-        with self._exchange(began):
-            self._identity = self._identify()
-            self._check_identity()
-            self._apply()
+        try:
+            with self._exchange(began):
+                self._identity = self._identify()
+                self._check_identity()
+                self._apply()
+        except DamagedScanError as error:  # no scan was lost, so none must be counted
+            raise InstrumentError(str(error)) from None
         return self._identity
 
     def read(self) -> Scan:
@@ -101,18 +104,16 @@ class Instrument(ConfiguredDriver[Config], Generic[Config, Connection]):
         before, self.config = self.config, self._changed(changes)
         if self._link is None:
             return
-        try:
-            with self._exchange(time.monotonic()):
-                try:
-                    self._apply()
-                except RefusedError as refusal:
-                    self.config, refused = before, DriverConfigError(str(refusal))
-                    self._apply()
-                    raise refused from None
-        except InstrumentError:
-            # The link is closed now, so the next read reports it, and the next `open` applies the settings.
-            if self.config is before:
-                raise refused from None
+        refusal = None
+        # After any other failure the link is closed, so the next read reports it, and `open` applies the settings.
+        with suppress(InstrumentError), self._exchange(time.monotonic()):
+            try:
+                self._apply()
+            except RefusedError as error:
+                self.config, refusal = before, str(error)
+                self._apply()
+        if refusal is not None:
+            raise DriverConfigError(refusal)
 
     @contextmanager
     def _exchange(self, began: float) -> Iterator[None]:

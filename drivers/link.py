@@ -86,7 +86,7 @@ class Link(ABC):
             if now > self.cutoff:
                 raise InstrumentError(f"{self.name}: the instrument is too slow; gave up")
             # One last look after the deadline: it may be this process that was held up, not the instrument.
-            if data := self._receive(max(deadline - now, 0)):
+            if data := self._receive(max(min(deadline, self.cutoff) - now, 0)):
                 self._buffer += data
                 return True
             if now >= deadline:

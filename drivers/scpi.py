@@ -112,6 +112,7 @@ sweep_time = 5.0                        # seconds that a scan may take
         super()._send(*(_PLACEHOLDER.sub(lambda name: repr(getattr(self.config, name[1])), each) for each in commands))
 
     def _apply(self) -> None:
+        self._trace_before: bytes | None = None  # the first trace may be of any age
         self._errors()
         for command in self.config.setup:
             self._send(command)
@@ -132,13 +133,31 @@ sweep_time = 5.0                        # seconds that a scan may take
         self._send(*config.trigger)
         if config.done_query and not self._poll(self._is_done, self._sweep_time + config.timeout):
             raise InstrumentError(f"{self.link.name}: {config.done_query} never said done; is sweep_time too short?")
-        raw = self._array(config.trace_query, 0.0 if config.done_query else self._sweep_time)
+        raw = self._array(config.trace_query) if config.done_query else self._changed_trace()
+        self._refuse_repeat(raw)
         middle = (began + time.time()) / 2
         axis = self._axis(raw.size)
-        self._refuse_repeat(raw)
         values = self._linear(np.where(np.abs(raw) < NOT_A_NUMBER, raw, np.nan))
         clip = None if config.saturation is None else float(self._linear(np.array([config.saturation]))[0])
         return Scan(axis, values, config.unit, middle, clip)
+
+    def _changed_trace(self) -> Array:
+        """With no way to ask whether a sweep has ended, a trace that has changed is the only sign of it."""
+        config = self.config
+        end = time.monotonic() + self._sweep_time + config.timeout
+        while True:
+            raw = self._array(config.trace_query, self._sweep_time)
+            before, self._trace_before = self._trace_before, raw.tobytes()
+            if before is None:
+                self._send(*config.trigger)
+                end = time.monotonic() + self._sweep_time + config.timeout
+            elif before != self._trace_before:
+                return raw
+            elif time.monotonic() > end:
+                if (raw == raw[0]).all():  # a dark instrument may well give the same again
+                    return raw
+                raise DamagedScanError(f"{self.link.name}: the trace is stale: it does not change")
+            self._pause(min(self._sweep_time / 10, 1.0))
 
     def _is_done(self) -> bool:
         config = self.config

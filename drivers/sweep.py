@@ -109,8 +109,8 @@ def _repeats_sooner(peaks: Peaks, sweep: Sweep) -> bool:
     return sooner < SLIGHT_MISMATCH + 3 * sweep.mismatch
 
 
-def _orders(u: Array, series: Array) -> Array:
-    return np.asarray(chebval(u, series), dtype=float)
+def _orders(u: Array, series: Array, derivative: int = 0) -> Array:
+    return np.asarray(chebval(u, chebder(series, derivative)), dtype=float)
 
 
 def _alike(heights: Array, others: Array) -> NDArray[np.bool_]:
@@ -148,10 +148,10 @@ def _pair_up(peaks: Peaks, first: int, second: int) -> tuple[Array, Indices, Ind
 def _measure(peaks: Peaks, series: Array, early: Indices, late: Indices) -> Sweep | None:
     size, paired = peaks.trace.size, np.union1d(early, late)
     u = peaks.centres * 2 / (size - 1) - 1
-    if _orders(np.linspace(-1, 1, 50), chebder(series)).min() <= 0:
+    if _orders(np.linspace(-1, 1, 50), series, 1).min() <= 0:
         return None
     clear = paired[peaks.heights[paired] > 0.1 * peaks.heights[paired].max()]
-    widths = peaks.widths * _orders(u, chebder(series)) * 2 / (size - 1)
+    widths = peaks.widths * _orders(u, series, 1) * 2 / (size - 1)
     fwhm, repeats = float(np.percentile(widths[clear], 25)), u[late]
     for _ in range(3):
         repeats, errors = _slide(peaks, series, u[early], repeats, float(np.median(widths[clear])))
@@ -182,7 +182,7 @@ def _slide(peaks: Peaks, series: Array, early: Array, late: Array, fwhm: float) 
     """
     size, offsets = peaks.trace.size, np.linspace(-2, 2, 41) * fwhm
     centres = np.stack([early, late])[..., None]
-    slopes, bends = _orders(centres, chebder(series)), _orders(centres, chebder(series, 2))
+    slopes, bends = _orders(centres, series, 1), _orders(centres, series, 2)
     along = offsets / slopes
     samples = (centres + along - along**2 * bends / slopes / 2 + 1) * (size - 1) / 2
     before, after = np.interp(samples, np.arange(size), peaks.trace, left=np.nan, right=np.nan)

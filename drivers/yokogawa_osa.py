@@ -138,8 +138,8 @@ sensitivity = "mid"     # nhld, naut, norm, mid, high1, high2 or high3
 
     def _settings_in_force(self) -> dict[str, Setting]:
         """Read back for each sweep, since the analyser rounds what it is sent, and has a front panel."""
-        if self._number(":UNIT:X?") or self._number(":DISP:TRAC:Y1:SCAL:SPAC?"):
-            raise InstrumentError(f"{self.link.name}: the analyser is not showing wavelengths on a log scale")
+        if any(map(self._number, (":UNIT:X?", ":DISP:TRAC:Y1:SCAL:SPAC?", ":DISP:TRAC:Y1:SCAL:UNIT?"))):
+            raise InstrumentError(f"{self.link.name}: the analyser is no longer showing dBm against wavelength")
         sensitivity = dict(enumerate(SENSITIVITIES)).get(int(self._number(":SENS:SENS?")), "other")
         self._points = min(max(int(self._number(":SENS:SWE:POIN?")), 1), MOST_POINTS)
         self._usual_sweep_time = 10 + self._points * SENSITIVITIES.get(sensitivity, SENSITIVITIES["high3"])

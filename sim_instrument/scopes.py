@@ -28,7 +28,7 @@ class Oscilloscope(ScpiDevice):
 
     def adapt(self, scene: Scene) -> Scene:
         # The line shape is exact, but the frequency axis that a driver recovers is not.
-        return replace(scene, tolerance=0.02)
+        return replace(scene, tolerance=0.005)
 
     def power_up(self) -> None:
         self.timebase, self.points = 0.012 / self.divisions, 12000.0

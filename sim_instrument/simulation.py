@@ -58,7 +58,8 @@ class Simulation:
 
     @property
     def calibration(self) -> str:
-        return self.scene.calibration
+        # At the default rate one scan in a hundred would show a line that is not among the true ones.
+        return self.scene.calibration + "[solver]\nfalse_alarm = 1e-5\n"
 
     @property
     def truth(self) -> list[tuple[float, float]]:

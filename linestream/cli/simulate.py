@@ -32,8 +32,8 @@ def simulate(
     """Serve a simulated instrument on a pty or loopback port until stopped, and print a config that reaches it."""
     from linestream.sim_instrument import simulation
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         with refusing(ValueError):
             running = stack.enter_context(simulation.simulate(driver, scene, seed=seed, port=port))
             for name in fault or ():

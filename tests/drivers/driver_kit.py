@@ -1,0 +1,99 @@
+"""What the driver tests share."""
+
+import time
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+
+from linestream.drivers.driver import InstrumentError
+from linestream.drivers.link import Link
+
+PATIENCE = 60
+SERIAL = ["ocean-sts", "ocean-serial", "ascii-serial"]
+VISA = ["yokogawa-osa", "keysight-scope", "rigol-scope", "scpi"]
+WIRED = SERIAL + VISA
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+class Recording(Link):
+    """A link on which these bytes, and no more, have come."""
+
+    def __init__(self, data):
+        super().__init__("recording", 0.0, Event())
+        self._data = bytes(data)
+
+    def write(self, data):
+        raise AssertionError("a parser only reads")
+
+    def close(self):
+        """Nothing is open."""
+
+    def _receive(self, seconds):
+        data, self._data = self._data, b""
+        if not data:
+            self._cancelled.set()  # no need to wait for what cannot come
+        return data
+
+
+def until(condition, pause=0.0):
+    end = time.monotonic() + PATIENCE
+    while not (outcome := condition()):
+        assert time.monotonic() < end, "the awaited event did not come"
+        time.sleep(pause)
+    return outcome
+
+
+def next_scan(driver):
+    return until(driver.read)
+
+
+def persist(driver, errors):
+    """The next scan, reconnecting after each error as the daemon does. The errors are appended to `errors`."""
+
+    def attempt():
+        try:
+            if attempt.closed:
+                driver.open()
+                attempt.closed = False
+            return driver.read()
+        except InstrumentError as error:
+            errors.append(error)
+            driver.close()
+            attempt.closed = True
+            time.sleep(0.02)
+
+    attempt.closed = False
+    return until(attempt)
+
+
+def assert_shows(scan, scene):
+    """The scan is the scene and its noise, sample by sample, on the true axis."""
+    assert scan.flags == ()
+    assert scan.unit == scene.unit
+    assert scan.axis.dtype == scan.values.dtype == np.float64
+    assert scan.axis.shape == scan.values.shape
+    known = np.isfinite(scan.values)
+    assert known.mean() > 0.98
+    axis, values = scan.axis[known], scan.values[known]
+    if scene.fsr:  # frequencies are relative, so the scan is laid on the scene by its first harmonics
+        clean = scene.signal(axis)
+        turns = np.exp(2j * np.pi * np.outer(np.arange(1, 80), axis) / scene.fsr) * np.gradient(axis)
+        overlap = (turns @ values) * (turns @ clean).conj()
+        shifts = np.linspace(0, 1, 6000)
+        shift = shifts[(np.exp(-2j * np.pi * np.outer(shifts, np.arange(1, 80))) @ overlap).real.argmax()]
+        assert np.abs(values - scene.signal(axis - shift * scene.fsr)).max() < 0.15 * clean.max()
+        return
+    np.testing.assert_allclose(scan.axis, scene.axis, rtol=1e-6)
+    pulls = (values - scene.clean[known]) / scene.sigma[known]
+    assert np.abs(pulls).max() < 6.5
+    assert 0.6 < pulls.std() < 1.4
+
+
+def assert_true_lines(lines, simulation):
+    """`lines` are (position, intensity) pairs."""
+    found, truth, scene = np.array(lines), np.array(simulation.truth), simulation.scene
+    assert found.shape == truth.shape
+    reach = 0.001 * scene.fsr if scene.fsr else 0.12 * scene.width.at(scene.axis).max()
+    np.testing.assert_allclose(found[:, 0], truth[:, 0], rtol=0, atol=reach)
+    np.testing.assert_allclose(found[:, 1], truth[:, 1], rtol=0.25)

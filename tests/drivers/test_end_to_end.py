@@ -1,0 +1,116 @@
+"""Simulator, driver, daemon and subscriber, as separate processes."""
+
+import json
+import signal
+import subprocess
+import sys
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from drivers.driver_kit import PATIENCE, WIRED, assert_shows, assert_true_lines, next_scan, until
+from typer.testing import CliRunner
+
+from linestream import InstrumentError, Subscriber, load_calibration
+from linestream.cli import app
+from linestream.daemon.child import ChildDaemon, write_local_config
+from linestream.daemon.control_client import ask
+from linestream.drivers.registry import make_driver
+from linestream.sim_instrument.scenes import SCENES
+from linestream.sim_instrument.simulation import simulate
+from linestream.solver.pool import warm_up
+
+DRIVERS = ["sim", *WIRED]
+pytestmark = pytest.mark.timeout(300, func_only=True)  # the fixture may have to compile the solver
+
+
+@pytest.fixture(autouse=True)
+def warm_solver_and_private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("CACHE_DIRECTORY", str(tmp_path / "cache"))
+    warm_up()
+
+
+@pytest.mark.parametrize("name", DRIVERS)
+def test_the_demo_gives_the_true_lines(name, serve):
+    handler = signal.getsignal(signal.SIGTERM)
+    outcome = CliRunner().invoke(app, ["demo", "--instrument", name, "--scans", "3", "--format", "jsonl"])
+    signal.signal(signal.SIGTERM, handler)
+    results = [json.loads(row) for row in outcome.stdout.splitlines()]
+    assert (outcome.exit_code, len(results)) == (0, 3), outcome.output
+    for result in results:
+        assert_true_lines([(line["position"], line["intensity"]) for line in result["lines"]], serve(name))
+
+
+def outlast_every_fault(name, folder):
+    folder.mkdir()
+    with simulate(name) as simulation:
+        table = simulation.instrument | {"timeout": 0.4} if simulation.device else simulation.instrument
+        with (
+            ChildDaemon(write_local_config(folder, table, simulation.calibration)) as daemon,
+            Subscriber(daemon.publish, since="start") as subscriber,
+        ):
+
+            def counters():
+                return ask(daemon.control, {"command": "status"}, PATIENCE)["counters"]
+
+            def receive():
+                result = subscriber.receive(PATIENCE)
+                assert_true_lines([(line.position, line.intensity) for line in result.lines], simulation)
+                return result.sequence
+
+            receive()
+            for fault in simulation.faults:
+                before = counters()["instrument_faults"]
+                simulation.inject(fault, seconds=1.0)
+                until(lambda: not simulation.faults_waiting and counters()["instrument_faults"] > before, 0.05)  # noqa: B023
+                acquired = counters()["acquired"]
+                until(lambda: receive() > acquired)  # noqa: B023
+            return counters()
+
+
+def test_the_daemon_resumes_after_each_fault_and_publishes_only_true_lines(tmp_path):
+    with ThreadPoolExecutor(len(DRIVERS)) as pool:  # they mostly wait
+        outcomes = {name: pool.submit(outlast_every_fault, name, tmp_path / name) for name in DRIVERS}
+    for name, outcome in outcomes.items():
+        assert outcome.result()["dropped"]["damaged"] >= 1, name
+
+
+def test_simulate_prints_a_working_config_injects_faults_and_cleans_up(stack, serve, tmp_path):
+    command = [sys.executable, "-m", "linestream", "simulate", "scpi", "--fault", "garbage", "--every", "1"]
+    process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True))
+    stack.callback(process.kill)
+    lines = []
+    while not (lines and lines[-1].startswith("timeout")):
+        lines.append(process.stdout.readline())
+        assert lines[-1], process.stderr.read()
+    config = tomllib.loads("".join(lines))
+    assert load_calibration(config["calibration"]).response.shape == "lorentzian"
+    driver, scene = make_driver(config["instrument"], tmp_path), serve("scpi").scene
+    stack.callback(driver.close)
+    driver.open()
+    with pytest.raises(InstrumentError):
+        until(lambda: assert_shows(next_scan(driver), scene))
+    process.terminate()
+    assert process.wait(PATIENCE) == 0
+    with pytest.raises(ValueError, match="No such file"):
+        load_calibration(config["calibration"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["toaster"], "no simulator for 'toaster'"),
+        (["ocean-sts", "--scene", "moon"], "unknown scene 'moon'"),
+        (["rigol-scope", "--scene", "neon"], "needs a Fabry"),
+        (["ascii-serial", "--fault", "stale"], "has no fault 'stale'"),
+    ],
+)
+def test_simulate_refuses_bad_arguments(arguments, message):
+    outcome = CliRunner().invoke(app, ["simulate", *arguments])
+    assert (outcome.exit_code, outcome.stdout) == (2, "")
+    assert message in outcome.stderr
+
+
+def test_the_help_names_every_scene():
+    words = "".join(CliRunner().invoke(app, ["simulate", "--help"]).stdout.split())
+    assert [name for name in SCENES if name not in words] == []
