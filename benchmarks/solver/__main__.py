@@ -29,11 +29,11 @@ def main() -> None:
     with threadpool_limits(1):
         warm_up()
         for part in arguments.parts or ON_THE_PAGE:
-            began = time.monotonic()
+            began = time.process_time()
             text = reports[part](arguments.seed)
             print(f"\n## {part.capitalize()}\n\n{text}", flush=True)
             drawn = f", and drew {picture}" if part == "resolution" else ""
-            print(f"{part} took {time.monotonic() - began:.0f} s{drawn}", file=sys.stderr)
+            print(f"{part} took {time.process_time() - began:.0f} s of processor time{drawn}", file=sys.stderr)
             if arguments.write and part in ON_THE_PAGE:
                 page.update(part, text)
                 page.update("machine", page.machine())

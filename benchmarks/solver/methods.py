@@ -61,7 +61,7 @@ def from_truth(scene: Scene) -> Finder:
     return find
 
 
-def peaks_and_lmfit(scene: Scene, smoothing: float = 0.1, prominence: float = 6.0) -> Finder:
+def peaks_and_lmfit(scene: Scene, smoothing: float = 0.02, prominence: float = 3.0) -> Finder:
     """Maxima of the smoothed scan, then a joint fit. `smoothing` is in FWHM, `prominence` in sigmas of what is left."""
     model = LineModel(scene)
     blur = smoothing * float(np.median(model.fwhm / np.gradient(scene.axis)))
@@ -87,11 +87,11 @@ def peaks_and_lmfit(scene: Scene, smoothing: float = 0.1, prominence: float = 6.
     return find
 
 
-def nnls_and_fit(scene: Scene, gap: float = 0.2, threshold: float = 20.0) -> Finder:
-    """Weighted NNLS on a grid, spikes within `gap` FWHM merged, then joint fits that drop each line which lowers χ²
+def nnls_and_fit(scene: Scene, gap: float = 1.5, threshold: float = 20.0) -> Finder:
+    """Weighted NNLS on a grid, spikes within `gap` steps merged, then joint fits that drop each line which lowers χ²
     by less than `threshold`."""
     model = LineModel(scene)
-    grid = np.arange(scene.axis[0], scene.axis[-1], model.fwhm.min() / 12)
+    grid = np.arange(scene.axis[0], scene.axis[-1], model.fwhm.min() / (24 if scene.samples < 1000 else 12))
     atoms = model.profiles(grid)[0].T
     reach = int(np.max(model.fwhm / np.gradient(scene.axis))) + 1
 
@@ -108,7 +108,7 @@ def nnls_and_fit(scene: Scene, gap: float = 0.2, threshold: float = 20.0) -> Fin
             amounts[nodes] = nnls(design, net[rows], maxiter=30 * design.shape[1])[0]
         spikes = np.flatnonzero(amounts)
         folded = grid[spikes] % scene.fsr if scene.fsr else grid[spikes]
-        positions = _merged(np.sort(folded), amounts[spikes[folded.argsort()]], gap * model.fwhm.min())
+        positions = _merged(np.sort(folded), amounts[spikes[folded.argsort()]], gap * (grid[1] - grid[0]))
         return _pruned(model, _significant(model, positions, values, weights, threshold), values, weights, threshold)
 
     return find

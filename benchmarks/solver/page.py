@@ -27,7 +27,8 @@ def machine() -> str:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba", "lmfit"))
     processor = f"{model[1] if model else platform.processor()} ({platform.machine()}, {os.cpu_count()} cores)"
     python = platform.python_version()
-    return f"Hardware: one thread of {processor}, under {platform.system()}.\nSoftware: Python {python}, {libraries}."
+    system = f"{platform.system()}, at a load average of {os.getloadavg()[0]:.1f}"
+    return f"Hardware: one thread of {processor}, under {system}.\nSoftware: Python {python}, {libraries}."
 
 
 def update(name: str, text: str) -> None:

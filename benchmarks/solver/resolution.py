@@ -101,6 +101,6 @@ def _draw(curves: dict[str, list[float]], picture: Path) -> None:
     panel.minorticks_off()
     panel.grid(alpha=0.3)
     panel.spines[["top", "right"]].set_visible(False)
-    panel.legend(loc="lower left", fontsize="small")
+    figure.legend(loc="outside upper center", ncols=3, fontsize="small", frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
     save(figure, picture)

@@ -10,7 +10,7 @@ from benchmarks.solver.methods import METHODS, NNLS, PEAKS
 
 GRIDS = {
     PEAKS: {"smoothing": (0.02, 0.1, 0.2), "prominence": (3.0, 4.5, 6.0)},
-    NNLS: {"gap": (0.1, 0.3), "threshold": (12.0, 20.0, 30.0)},
+    NNLS: {"gap": (1.5, 3.5), "threshold": (12.0, 20.0, 30.0)},
 }
 
 
