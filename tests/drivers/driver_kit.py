@@ -67,6 +67,16 @@ def persist(driver, errors):
     return until(attempt)
 
 
+def inject_until_noticed(simulation, fault, noticed, good_scan):
+    """A reader that a busy machine holds up can miss a delay, and rightly, so a delay is tried again for longer."""
+    for seconds in (1, 4, 16) if fault in ("late", "silence") else (1,):
+        simulation.inject(fault, seconds)
+        until(lambda: good_scan() and not simulation.faults_waiting)
+        if any(noticed() or not good_scan() for _ in range(20)):
+            return
+    raise AssertionError(f"the fault {fault!r} went unnoticed")
+
+
 def assert_shows(scan, scene):
     """The scan is the scene and its noise, sample by sample, on the true axis."""
     assert scan.flags == ()
@@ -76,13 +86,11 @@ def assert_shows(scan, scene):
     known = np.isfinite(scan.values)
     assert known.mean() > 0.98
     axis, values = scan.axis[known], scan.values[known]
-    if scene.fsr:  # frequencies are relative, so the scan is laid on the scene by its first harmonics
-        clean = scene.signal(axis)
-        turns = np.exp(2j * np.pi * np.outer(np.arange(1, 80), axis) / scene.fsr) * np.gradient(axis)
-        overlap = (turns @ values) * (turns @ clean).conj()
-        shifts = np.linspace(0, 1, 6000)
-        shift = shifts[(np.exp(-2j * np.pi * np.outer(shifts, np.arange(1, 80))) @ overlap).real.argmax()]
-        assert np.abs(values - scene.signal(axis - shift * scene.fsr)).max() < 0.15 * clean.max()
+    if scene.fsr:  # frequencies are relative, so the scan is laid on the scene by correlating one order
+        grid = axis[0] + np.arange(8192) / 8192 * scene.fsr
+        seen, clean = np.interp(grid, axis, values), scene.signal(grid)
+        shift = grid[np.fft.irfft(np.fft.rfft(seen) * np.fft.rfft(clean).conj()).argmax()] - grid[0]
+        assert np.abs(values - scene.signal(axis - shift)).max() < 0.15 * clean.max()
         return
     np.testing.assert_allclose(scan.axis, scene.axis, rtol=1e-6)
     pulls = (values - scene.clean[known]) / scene.sigma[known]

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import msgpack
 import pytest
-from drivers.driver_kit import PATIENCE, VISA, WIRED, assert_shows, next_scan, persist, until
 
 from linestream import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.registry import driver_names, example_table, make_driver
 from linestream.sim_instrument.simulation import SIMULATED, simulate
+
+from .driver_kit import PATIENCE, VISA, WIRED, assert_shows, inject_until_noticed, next_scan, persist, until
 
 
 def test_every_driver_has_a_simulator():
@@ -44,18 +45,19 @@ def survive(name, fault):
     with simulate(name, paced=False) as simulation:
         table = simulation.instrument | {"timeout": 0.4} if simulation.device else simulation.instrument
         driver, errors = make_driver(table, Path()), []
+        seen = set()
+
+        def good_scan():
+            assert_shows(scan := persist(driver, errors), simulation.scene)
+            assert scan.values.tobytes() not in seen
+            seen.add(scan.values.tobytes())
+            return True
+
         try:
-            assert_shows(persist(driver, errors), simulation.scene)
+            good_scan()
             errors.clear()
-            # A fault must outlast the driver's wait, which for a stream of lines includes their exposure.
-            simulation.inject(fault, seconds=1.2)
-            end, seen = time.monotonic() + PATIENCE, set()
-            while simulation.faults_waiting or not errors:
-                assert time.monotonic() < end, "the fault went unnoticed"
-                assert_shows(scan := persist(driver, errors), simulation.scene)
-                assert scan.values.tobytes() not in seen
-                seen.add(scan.values.tobytes())
-            assert_shows(persist(driver, errors), simulation.scene)
+            inject_until_noticed(simulation, fault, lambda: errors, good_scan)
+            good_scan()
         finally:
             driver.close()
         return errors

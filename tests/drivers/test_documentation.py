@@ -4,12 +4,13 @@ import tomllib
 from threading import Thread
 
 import pytest
-from drivers.driver_kit import DOCS
 
 from linestream import DamagedScanError, DriverConfigError, parse_calibration
 from linestream.drivers.registry import driver_names, example_table, make_driver
 from linestream.sim_instrument.scenes import SCENES
 from linestream.sim_instrument.simulation import DEVICES, SIMULATED
+
+from .driver_kit import DOCS
 
 PAGES = DOCS / "instruments"
 

@@ -8,7 +8,6 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from drivers.driver_kit import PATIENCE, WIRED, assert_shows, assert_true_lines, next_scan, until
 from typer.testing import CliRunner
 
 from linestream import InstrumentError, Subscriber, load_calibration
@@ -19,6 +18,8 @@ from linestream.drivers.registry import make_driver
 from linestream.sim_instrument.scenes import SCENES
 from linestream.sim_instrument.simulation import simulate
 from linestream.solver.pool import warm_up
+
+from .driver_kit import PATIENCE, WIRED, assert_shows, assert_true_lines, inject_until_noticed, next_scan, until
 
 DRIVERS = ["sim", *WIRED]
 pytestmark = pytest.mark.timeout(300, func_only=True)  # the fixture may have to compile the solver
@@ -54,17 +55,19 @@ def outlast_every_fault(name, folder):
                 return ask(daemon.control, {"command": "status"}, PATIENCE)["counters"]
 
             def receive():
-                result = subscriber.receive(PATIENCE)
-                assert_true_lines([(line.position, line.intensity) for line in result.lines], simulation)
-                return result.sequence
+                """Check every result up to one that is acquired from now on."""
+                acquired, sequence = counters()["acquired"], 0
+                while sequence <= acquired:
+                    result = subscriber.receive(PATIENCE)
+                    assert_true_lines([(line.position, line.intensity) for line in result.lines], simulation)
+                    sequence = result.sequence
+                return True
 
             receive()
             for fault in simulation.faults:
                 before = counters()["instrument_faults"]
-                simulation.inject(fault, seconds=1.0)
-                until(lambda: not simulation.faults_waiting and counters()["instrument_faults"] > before, 0.05)  # noqa: B023
-                acquired = counters()["acquired"]
-                until(lambda: receive() > acquired)  # noqa: B023
+                inject_until_noticed(simulation, fault, lambda n=before: counters()["instrument_faults"] > n, receive)
+                receive()
             return counters()
 
 

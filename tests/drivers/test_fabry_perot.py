@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from drivers.driver_kit import assert_shows, assert_true_lines, next_scan
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,6 +10,8 @@ from linestream.drivers.sweep import linearise
 from linestream.drivers.sweep_peaks import SweepError, rising_ramp
 from linestream.sim_instrument.scenes import laser_modes
 from linestream.solver.pool import SolverPool
+
+from .driver_kit import assert_shows, assert_true_lines, next_scan
 
 SCOPES = ["keysight-scope", "rigol-scope"]
 

@@ -3,10 +3,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from drivers.driver_kit import next_scan
 
 from linestream import DamagedScanError, DriverConfigError, EndOfScans, InstrumentError
 from linestream.drivers.registry import make_driver
+
+from .driver_kit import next_scan
 
 
 def text(*levels):

@@ -2,9 +2,10 @@ import logging
 
 import numpy as np
 import pytest
-from drivers.driver_kit import assert_shows, next_scan, until
 
 from linestream import DamagedScanError, InstrumentError
+
+from .driver_kit import assert_shows, next_scan, until
 
 
 @pytest.mark.parametrize(

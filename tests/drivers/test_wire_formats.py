@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from drivers.driver_kit import Recording
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,6 +16,8 @@ from linestream.drivers.registry import make_driver
 from linestream.drivers.scpi_instrument import read_block
 from linestream.sim_instrument.ocean_serial import pack_pixels
 from linestream.sim_instrument.yokogawa_osa import real
+
+from .driver_kit import Recording
 
 fuzz = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 hexes = bytes.fromhex
