@@ -77,14 +77,18 @@ def peaks_and_lmfit(scene: Scene, smoothing: float = 0.02, prominence: float = 3
         start = model.start(_significant(model, positions, values, weights, 20.0), values, weights)
         parameters.add_many(*((f"p{k}", value) for k, value in enumerate(start)))
         best = lmfit.minimize(
-            lambda now: problem.residual(np.array(now)),
+            lambda now: problem.residual(_vector(now)),
             parameters,
-            Dfun=lambda now: problem.jacobian(np.array(now)),
+            Dfun=lambda now: problem.jacobian(_vector(now)),
             max_nfev=_MOST_STEPS,
         )
-        return problem.summary(np.array(best.params))
+        return problem.summary(_vector(best.params))
 
     return find
+
+
+def _vector(parameters: lmfit.Parameters) -> Array:
+    return np.array([parameter.value for parameter in parameters.values()])
 
 
 def nnls_and_fit(scene: Scene, gap: float = 1.5, threshold: float = 20.0) -> Finder:
