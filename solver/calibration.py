@@ -27,7 +27,7 @@ class CalibrationError(ValueError):
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """Defaults are left out of the digest, so a key added in a later release does not change it."""
+    """A table of the file."""
 
 
 class Correction(Table, frozen=True):
@@ -149,8 +149,17 @@ class Calibration(Table, frozen=True):
     @property
     def digest(self) -> str:
         """16 hexadecimal digits that identify the content, whatever the file's comments and layout."""
-        content = {key: value for key, value in msgspec.to_builtins(self).items() if value != {}}
-        return hashlib.sha256(msgspec.json.encode(content, order="sorted")).hexdigest()[:16]
+        return hashlib.sha256(msgspec.json.encode(_stated(self), order="sorted")).hexdigest()[:16]
+
+
+def _stated(table: Table) -> dict[str, object]:
+    """The keys that differ from their defaults, so that a key added in a later release leaves digests as they are."""
+    values = ((field, getattr(table, field.name)) for field in msgspec.structs.fields(table))
+    return {
+        field.name: _stated(value) if isinstance(value, Table) else value
+        for field, value in values
+        if value != field.default
+    }
 
 
 def parse_calibration(text: str, source: str = "calibration") -> Calibration:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Profile, Response
@@ -28,14 +27,13 @@ def _tabulate(profile: Callable[[Array], Array], extent: int) -> Array:
     return np.asarray(values @ np.linalg.inv(np.vander(FIT_POINTS, increasing=True)).T)
 
 
-def _as_polynomial(pieces: Array) -> PPoly:
-    edges = (np.arange(len(pieces) + 1) - len(pieces) / 2) / PIECES_PER_FWHM
-    return PPoly((pieces * float(PIECES_PER_FWHM) ** np.arange(4)).T[::-1], edges)
-
-
 def _averaged(pieces: Array, pixel: float) -> Array:
     """The shape as a pixel that is `pixel` FWHM wide sees it."""
-    integral, extent = _as_polynomial(pieces).antiderivative(), len(pieces) // (2 * PIECES_PER_FWHM)
+    from scipy.interpolate import PPoly  # SciPy loads only where it is needed, to keep a daemon small
+
+    extent = len(pieces) // (2 * PIECES_PER_FWHM)
+    edges = np.linspace(-extent, extent, len(pieces) + 1)
+    integral = PPoly((pieces * float(PIECES_PER_FWHM) ** np.arange(4)).T[::-1], edges).antiderivative()
 
     def mean(u: Array) -> Array:
         right, left = (integral(np.clip(u + side * pixel / 2, -extent, extent)) for side in (1, -1))
@@ -45,6 +43,8 @@ def _averaged(pieces: Array, pixel: float) -> Array:
 
 
 def _measured(profile: Profile, extent: int) -> Array:
+    from scipy.interpolate import CubicSpline
+
     offsets = profile.start + profile.step * np.arange(len(profile.values))
     spline = CubicSpline(offsets, profile.values, extrapolate=False)
     return _tabulate(lambda u: np.nan_to_num(spline(u)) / spline.integrate(offsets[0], offsets[-1]), extent)
@@ -92,7 +92,7 @@ def lookup_for(x: Array) -> Indices:
 def make_optics(response: Response, x: Array, fwhm: Array, origin: float, unit: float) -> Optics:
     """`x` (rising) and `fwhm` are (samples,), in multiples of `unit`, with x = 0 at `origin` on the true axis."""
     period = (response.fsr or 0.0) / unit
-    density = _density(x, fwhm, period)
+    density = _density(x, fwhm, period).round(4)
     anchors, pixels = np.zeros(1), np.zeros(0)
     if response.profiles:
         anchors = (np.array([profile.at for profile in response.profiles]) - origin) / unit

@@ -14,7 +14,11 @@ from linestream.solver.refine.kernel import Optics, kernel_columns
 from linestream.solver.result import Line, Result
 from linestream.solver.sampling import LEAST_SAMPLES, Sampling
 
-MOST_NODES = 8200  # the matrices are dense
+MOST_NODES = 4200  # the matrices are dense
+# The paper leaves the smoothing open. Cross-validation gives anything from δ = 0 upward, so the spline is cut off
+# where the instrument passes nothing.
+SPLINE_CUTOFF = 2.0  # cycles per FWHM
+OUT_OF_BAND = 0.01  # singular values under this share of the largest carry noise alone
 
 
 class PaperMethod:
@@ -30,6 +34,7 @@ class PaperMethod:
         self._nodes = np.linspace(x[0], x[-1], count)
         self._optics = make_optics(response, x, fwhm, sampling.origin, sampling.unit)
         dense = make_optics(response, self._nodes, np.interp(self._nodes, x, fwhm), sampling.origin, sampling.unit)
+        self._stiffness = float(np.median(self._optics.density * (fwhm / (2 * np.pi * SPLINE_CUTOFF)) ** 4))
         # The singular values give Eq. 6 for any α at once, which the search for α needs.
         self._left, self._singular, self._right = np.linalg.svd(self._kernel(dense, self._nodes))
 
@@ -41,8 +46,9 @@ class PaperMethod:
             kernel[low[j] : high[j], j] = values[origin[j] + low[j] : origin[j] + high[j]]
         return kernel * self._calibration.response.gain / self._sampling.unit
 
-    def __call__(self, values: Array, saturation: float | None) -> Result:
-        """`values` are (samples,) in the order of the sampling's `x`. The paper knows nothing of saturation."""
+    def __call__(self, values: Array, saturation: float) -> Result:
+        """`values` are (samples,), and not finite where missing. The paper knows nothing of saturation."""
+        values = np.where(self._sampling.hot, np.nan, values)[self._sampling.order]
         present, x = np.isfinite(values), self._sampling.x
         present[1:] &= np.diff(x) > 1e-9
         if present.sum() < LEAST_SAMPLES:
@@ -51,11 +57,13 @@ class PaperMethod:
         u = polarity * values[present] + (values[present].max() if polarity < 0 else 0.0)
 
         # Step 2: a smoothing spline gives δ and denser samples; then Tikhonov's solution (Eqs. 6-8).
-        spline = make_smoothing_spline(x[present], u)
+        spline = make_smoothing_spline(x[present], u, lam=self._stiffness)
         delta = max(float(np.linalg.norm(u - spline(x[present]))), 1e-12 * float(np.abs(u).max()), 1e-150)
         denser = spline(self._nodes)
         projected = self._left.T @ denser
-        alpha = self._calibration.paper.alpha or self._discrepancy_alpha(projected, delta)
+        # The spline keeps some noise that no z can match. Left out of δ, it would drive α to zero.
+        whole = math.hypot(delta, float(np.linalg.norm(projected[self._singular < OUT_OF_BAND * self._singular[0]])))
+        alpha = self._calibration.paper.alpha or self._discrepancy_alpha(projected, whole)
         z = self._right.T @ (self._singular / (self._singular**2 + alpha) * projected)
 
         # Step 3: the L highest maxima.
@@ -69,10 +77,10 @@ class PaperMethod:
         inverse = np.linalg.pinv(design[present] / norms) / norms[:, None]
         solution = inverse @ u
         misfit = float(np.linalg.norm(u - design[present] @ solution)) / math.sqrt(u.size - solution.size)
-        noise = self._calibration.detector.noise or delta / math.sqrt(u.size)
+        noise = self._calibration.detector.noise or whole / math.sqrt(u.size)
         threshold = delta * math.sqrt(-2 * math.log(self._calibration.solver.false_alarm))
 
-        sigmas = self._position_sigmas(z, maxima, alpha, delta / max(float(np.linalg.norm(u)), 1e-300))
+        sigmas = self._position_sigmas(z, maxima, alpha, whole / max(float(np.linalg.norm(u)), 1e-300))
         level = polarity * float(solution[-1]) + (float(values[present].max()) if polarity < 0 else 0.0)
         lines = tuple(
             Line(

@@ -1,8 +1,6 @@
-"""The default method for one axis: takes a scan out of its units for the compiled code, and the lines back in."""
+"""The default method for one axis: all that is prepared once, and the call into compiled code."""
 
 import math
-
-import numpy as np
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Calibration
@@ -10,8 +8,9 @@ from linestream.solver.factor_cache import FactorCache
 from linestream.solver.optics import make_optics
 from linestream.solver.refine import verdict
 from linestream.solver.refine.maxima import Seeder
-from linestream.solver.refine.noise import UNKNOWN, Detector
-from linestream.solver.refine.rounds import NO_DATA, SCAN_FLAGS, Outcome, refine
+from linestream.solver.refine.noise import UNKNOWN
+from linestream.solver.refine.rounds import NO_DATA, SCAN_FLAGS
+from linestream.solver.refine.units import Frame, solve_scan
 from linestream.solver.result import Line, Result
 from linestream.solver.sampling import Sampling
 from linestream.solver.seeder import make_seeder
@@ -25,68 +24,36 @@ def _names(flags: tuple[str, ...]) -> list[tuple[str, ...]]:
 _LINE_FLAG_NAMES, _SCAN_FLAG_NAMES = _names(verdict.LINE_FLAGS), _names(SCAN_FLAGS)
 
 
+def _frame(calibration: Calibration, sampling: Sampling) -> Frame:
+    detector = calibration.detector
+    noise, shot = (None, None) if detector.adapt else (detector.noise, detector.shot)
+    return Frame(
+        order=sampling.order,
+        hot=sampling.hot,
+        origin=sampling.origin,
+        unit=sampling.unit,
+        gain=float(calibration.response.gain),
+        polarity=-1.0 if calibration.solver.absorption else 1.0,
+        noise=UNKNOWN if noise is None else float(noise),
+        shot=float(shot) if shot is not None else UNKNOWN if noise is None else 0.0,
+        dark=float(detector.dark),
+    )
+
+
 class Refiner:
     def __init__(self, calibration: Calibration, sampling: Sampling, seeder: Seeder | FactorCache) -> None:
         """Shares the seeder of a like axis, or builds one with the help of a cache."""
-        self._calibration, self._sampling = calibration, sampling
-        self._optics = make_optics(calibration.response, sampling.x, sampling.fwhm, sampling.origin, sampling.unit)
-        self._setup = make_setup(calibration, sampling, self._optics)
-        self.seeder = seeder if isinstance(seeder, Seeder) else make_seeder(self._optics, seeder)
-        self._restore = np.argsort(sampling.order, kind="stable")
+        optics = make_optics(calibration.response, sampling.x, sampling.fwhm, sampling.origin, sampling.unit)
+        self.seeder = seeder if isinstance(seeder, Seeder) else make_seeder(optics, seeder)
+        self._axis = sampling.axis
+        self._prepared = optics, self.seeder, make_setup(calibration, sampling, optics), _frame(calibration, sampling)
 
-    def __call__(self, values: Array, saturation: float | None) -> Result:
-        """`values` are (samples,) in the order of the sampling's `x`, and not finite where missing."""
-        present = np.isfinite(values)
-        polarity = -1.0 if self._calibration.solver.absorption else 1.0
-        if polarity < 0 and saturation is not None:
-            present &= values < saturation
-        seen = values if present.all() else values[present]
-        if not seen.size:
-            return Result(flags=("no_data",))
-        low, high = float(seen.min()) / 2, float(seen.max()) / 2
-        offset, scale = low + high, polarity * (high - low or abs(high) or 1.0)
-        scaled = np.where(present, (values - offset) / scale, 0.0)
-        level = math.inf if saturation is None or polarity < 0 else (saturation - offset) / scale
-        outcome = refine(self._optics, self.seeder, self._setup, scaled, present, self._detector(offset, scale), level)
-        return self._result(outcome, offset, scale)
-
-    def _detector(self, offset: float, scale: float) -> Detector:
-        stated = self._calibration.detector
-        polarity, zero = math.copysign(1, scale), (offset - stated.dark) / abs(scale)
-        if stated.adapt or stated.noise is None:
-            shot = UNKNOWN if stated.adapt or stated.shot is None else stated.shot / abs(scale)
-            return Detector(UNKNOWN, shot, polarity, zero)
-        floor = min(stated.noise / abs(scale), 1e15) ** 2
-        return Detector(floor, min((stated.shot or 0.0) / abs(scale), 1e15), polarity, zero)
-
-    def _result(self, outcome: Outcome, offset: float, scale: float) -> Result:
-        flags = _SCAN_FLAG_NAMES[outcome.flags]
-        if outcome.flags & NO_DATA:
-            return Result(flags=flags)
-        origin, unit, size = self._sampling.origin, self._sampling.unit, abs(scale)
-        per_area = size * unit / self._calibration.response.gain
-        lines = tuple(
-            Line(
-                origin + unit * position,
-                unit * position_sigma,
-                per_area * area,
-                per_area * area_sigma,
-                _LINE_FLAG_NAMES[int(bits)],
-                size * height,
-                snr,
-                offset + scale * level,
-                unit * extra,
-            )
-            for position, position_sigma, area, area_sigma, bits, height, snr, level, extra in outcome.table.tolist()
-        )
-        continuum = offset + scale * outcome.continuum[self._restore]
-        return Result(
-            lines,
-            outcome.reduced_chi2,
-            flags,
-            background=float(continuum.sum()) / continuum.size,
-            noise=size * outcome.noise,
-            axis=self._sampling.axis,
-            fit=offset + scale * outcome.model[self._restore],
-            continuum=continuum,
-        )
+    def __call__(self, values: Array, saturation: float) -> Result:
+        """`values` are (samples,), contiguous, and not finite where missing."""
+        table, fit, continuum, reduced_chi2, background, noise, bits = solve_scan(*self._prepared, values, saturation)
+        if bits & NO_DATA:
+            return Result(flags=_SCAN_FLAG_NAMES[bits])
+        if not math.isfinite(reduced_chi2 + background + noise + table.sum()):
+            return Result(flags=("poor_fit",))
+        lines = tuple([Line(*row[:4], _LINE_FLAG_NAMES[int(row[4])], *row[5:]) for row in table.tolist()])
+        return Result(lines, reduced_chi2, _SCAN_FLAG_NAMES[bits], 0.0, background, noise, self._axis, fit, continuum)

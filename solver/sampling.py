@@ -18,11 +18,13 @@ class Sampling:
 
     Attributes:
         axis: (samples,) the corrected axis, in the scan's own order.
+        hot: (samples,) the hot pixels, in the same order.
         order: (samples,) the scan's sample that stands at each place of `x`.
         x, fwhm: (samples,) rising positions and the width at each, in multiples of `unit`.
     """
 
     axis: Array
+    hot: NDArray[np.bool_]
     order: NDArray[np.intp]
     x: Array
     fwhm: Array
@@ -39,6 +41,19 @@ def _checked(axis: ArrayLike) -> Array:
     if not np.isfinite(positions).all():
         raise CalibrationError(f"the axis is not a finite number at sample {np.argmin(np.isfinite(positions))}")
     return positions
+
+
+def _hot(pixels: tuple[int, ...], count: int) -> NDArray[np.bool_]:
+    if max(pixels, default=0) >= count:
+        raise CalibrationError(f"detector.hot_pixels: there is no pixel {max(pixels)} in {count} samples")
+    hot = np.zeros(count, bool)
+    hot[list(pixels)] = True
+    return hot
+
+
+def _rounded(values: Array) -> Array:
+    """To a billionth of a FWHM, so that one axis in two units gives the same numbers, and so the same decisions."""
+    return np.round(values * 2.0**30) / 2.0**30
 
 
 def sample(calibration: Calibration, axis: ArrayLike, frame: Sampling | None = None) -> Sampling:
@@ -67,7 +82,15 @@ def sample(calibration: Calibration, axis: ArrayLike, frame: Sampling | None = N
     x = (true % fsr if fsr else true - origin) / unit
     if fsr:
         order = np.argsort(x, kind="stable")
-    return Sampling(true, order, x[order], fwhm[order] / unit, origin, unit)
+    return Sampling(
+        true,
+        _hot(calibration.detector.hot_pixels, true.size),
+        order,
+        _rounded(x[order]),
+        _rounded(fwhm[order] / unit),
+        origin,
+        unit,
+    )
 
 
 def fwhm_count(x: Array, fwhm: Array) -> Array:

@@ -1,15 +1,14 @@
 """The background's basis and the search's probes for one axis."""
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import diags_array
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Calibration
 from linestream.solver.optics import crest, steepness
 from linestream.solver.refine.kernel import Optics, kernel_columns
-from linestream.solver.refine.rounds import Setup
 from linestream.solver.refine.skyline import Columns
+from linestream.solver.refine.weighing import Setup
 from linestream.solver.sampling import Sampling, even_grid, fwhm_count
 
 KNOT_SPACING = 4.0  # FWHM; the penalty, not the knots, sets how closely the background follows
@@ -24,16 +23,19 @@ def _polynomials(position: Array, degree: int) -> tuple[Columns, Array]:
 
 
 def _splines(count: Array) -> tuple[Columns, Array]:
-    """Cubic B-splines along `count` (in FWHM), and the band of their third-difference penalty."""
+    """Cubic B-splines along `count` (in FWHM), and their third-difference penalty, whose rows sum to zero."""
     intervals = round(count[-1] / KNOT_SPACING)
     place = np.minimum(count / count[-1], 1 - 1e-12) * intervals
-    design = csc_array(BSpline.design_matrix(place, np.arange(-3.0, intervals + 4), 3))
     low = np.searchsorted(place, np.arange(-3, intervals))
     high = np.searchsorted(place, np.arange(1, intervals + 4))
+    origin = np.cumsum(high - low) - high
+    spline = np.repeat(np.arange(low.size), high - low)
+    distance = np.abs(place[np.arange(spline.size) - origin[spline]] - (spline - 1))
+    values = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     differences = diags_array([-1.0, 3.0, -3.0, 1.0], offsets=range(4), shape=(intervals, intervals + 3))
     penalty = differences.T @ differences
-    band = np.column_stack([np.r_[np.zeros(k), penalty.diagonal(k)] for k in range(4)])
-    return Columns(low, high, design.indptr[:-1] - low, design.data), band
+    band = np.column_stack([np.zeros(low.size), *(np.r_[np.zeros(k), penalty.diagonal(k)] for k in (1, 2, 3))])
+    return Columns(low, high, origin, values), band
 
 
 def _background(calibration: Calibration, sampling: Sampling, count: Array) -> tuple[Columns, Array]:

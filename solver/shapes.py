@@ -3,8 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import voigt_profile
 
 from linestream.solver.axis import Array
 
@@ -29,6 +27,8 @@ def unit_profile(shape: str, u: Array, lorentz_fraction: float = 0.5) -> Array:
         case "exponential":
             profile = LN2 * np.exp(-2 * LN2 * np.abs(u))
         case "voigt":
+            from scipy.special import voigt_profile  # SciPy loads only where it is needed, to keep a daemon small
+
             profile = voigt_profile(u, _voigt_sigma(lorentz_fraction), lorentz_fraction / 2)
         case _:
             raise ValueError(f"{shape!r} is not an analytic shape")
@@ -38,6 +38,9 @@ def unit_profile(shape: str, u: Array, lorentz_fraction: float = 0.5) -> Array:
 @lru_cache(maxsize=64)
 def _voigt_sigma(lorentz_fraction: float) -> float:
     """The Gaussian sigma that brings the total FWHM to exactly 1."""
+    from scipy.optimize import brentq
+    from scipy.special import voigt_profile
+
     if lorentz_fraction > 1 - 1e-9:
         return 0.0
 

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 
@@ -11,12 +12,12 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from linestream.solver.calibration import Calibration, CalibrationError
+from linestream.solver.axis import Array
+from linestream.solver.calibration import Calibration
 from linestream.solver.factor_cache import FactorCache
-from linestream.solver.paper import PaperMethod
 from linestream.solver.refiner import Refiner
 from linestream.solver.result import Line, Result
-from linestream.solver.sampling import Sampling, sample
+from linestream.solver.sampling import sample
 
 
 class Solver:
@@ -37,19 +38,14 @@ class Solver:
         self._build(calibration, axis, FactorCache(None if cache_directory is None else Path(cache_directory)))
 
     def _build(self, calibration: Calibration, axis: ArrayLike, cache: FactorCache) -> None:
-        self._calibration = calibration
-        self._adopt(sample(calibration, axis))
-        self._method: Refiner | PaperMethod
+        self._calibration, self._sampling = calibration, sample(calibration, axis)
+        self._method: Callable[[Array, float], Result]
         if calibration.solver.method == "paper":
+            from linestream.solver.paper import PaperMethod  # its parts of SciPy cost every daemon 30 MB
+
             self._method = PaperMethod(calibration, self._sampling)
         else:
             self._method = Refiner(calibration, self._sampling, cache)
-
-    def _adopt(self, sampling: Sampling) -> None:
-        hot = self._calibration.detector.hot_pixels
-        if max(hot, default=0) >= sampling.x.size:
-            raise CalibrationError(f"detector.hot_pixels: there is no pixel {max(hot)} in {sampling.x.size} samples")
-        self._sampling, self._hot = sampling, np.flatnonzero(np.isin(sampling.order, hot)) if hot else None
 
     def _for_like_axis(self, axis: ArrayLike) -> "Solver | None":
         """A solver that shares this one's factor, or None if the axis is too different."""
@@ -61,8 +57,7 @@ class Solver:
         if not (alike or self._calibration.response.fsr):
             return None
         twin = copy.copy(self)
-        twin._adopt(other)
-        twin._method = Refiner(self._calibration, other, self._method.seeder)
+        twin._sampling, twin._method = other, Refiner(self._calibration, other, self._method.seeder)
         return twin
 
     def solve(self, values: ArrayLike, saturation: float | None = None) -> Result:
@@ -76,15 +71,13 @@ class Solver:
             ValueError: if there is not one value for each position on the axis.
         """
         began = time.perf_counter()
-        masked = isinstance(values, np.ma.MaskedArray)
-        samples = np.ma.asarray(values, float).filled(np.nan) if masked else np.asarray(values, float)
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)
+        samples = np.array(values, float)  # a copy is contiguous and writable, so that one compilation serves
         if samples.shape != self._sampling.x.shape:
             raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")
-        samples = samples[self._sampling.order]
-        if self._hot is not None:
-            samples[self._hot] = np.nan
         levels = [level for level in (saturation, self._calibration.detector.saturation) if level is not None]
-        result = self._method(samples, min(levels, default=None))
+        result = self._method(samples, float(min(levels, default=math.inf)))
         lines, flags = result.lines, result.flags
         if self._calibration.response.fsr:
             lines, flags = self._within_one_order(lines, flags, self._calibration.response.fsr)

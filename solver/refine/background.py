@@ -5,9 +5,19 @@ import math
 import numpy as np
 
 from linestream.solver.refine.compiled import Floats, compiled
-from linestream.solver.refine.skyline import Columns, backward, cholesky, dot, forward, normal_matrix
+from linestream.solver.refine.skyline import (
+    Columns,
+    add_penalty,
+    backward,
+    cholesky,
+    dot,
+    forward,
+    normal_matrix,
+    penalised,
+)
 
-SOFTEST, RUNG, RUNGS = 3e-3, 25.0, 9  # penalties tried, relative to the weight that one coefficient gathers
+SOFTEST, RUNG, RUNGS = 3e-3, 25.0, 7  # penalties tried, relative to the weight that one coefficient gathers
+LOOSEST = 5.0  # prior on a coefficient, for a scan scaled to ±1: a comb could lift any background, however low
 UNPENALISED = 3  # third differences leave a parabola free
 
 
@@ -26,20 +36,23 @@ def fit_background(basis: Columns, roughness: Floats, target: Floats, weight: Fl
     best_score, best_stiffness, best = math.inf, 0.0, np.zeros(count)
     for rung in range(RUNGS if band > 1 else 1):
         stiffness, matrix = typical * SOFTEST * RUNG**rung, gram.copy()
-        for j in range(count):
-            for k in range(min(j + 1, band)):
-                matrix[layout.origin[j] + j - k] += stiffness * roughness[j, k]
+        add_penalty(layout, matrix, roughness, stiffness)
         factor = cholesky(layout, matrix, 0.0)
-        half = forward(layout, factor, projected)
-        score = -dot(half, 0, half, 0, count) - (count - UNPENALISED) * math.log(stiffness)
+        trial = backward(layout, factor, forward(layout, factor, projected))
+        # χ² is summed from the solution, since the shorter way through the factor is spoilt by a stiff penalty.
+        score = stiffness * dot(penalised(roughness, trial), 0, trial, 0, count)
+        score -= (count - UNPENALISED) * math.log(stiffness)
         for j in range(count):
-            score -= 2 * math.log(factor[layout.origin[j] + j])
+            row, first = layout.origin[j], layout.first[j]
+            beside = dot(gram, row + first, trial, first, j - first)
+            score += trial[j] * (gram[row + j] * trial[j] + 2 * beside - 2 * projected[j])
+            score -= 2 * math.log(factor[row + j])
         if score < best_score:
-            best_score, best_stiffness, best = score, stiffness, backward(layout, factor, half)
+            best_score, best_stiffness, best = score, stiffness, trial
         elif score > best_score + 10:
             break
     penalty = np.empty((count, band))
     for j in range(count):
         for k in range(band):
-            penalty[j, k] = best_stiffness * roughness[j, k]
+            penalty[j, k] = best_stiffness * roughness[j, k] + (0.0 if k else 1 / LOOSEST**2)
     return penalty, best

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, compiled
+from linestream.solver.refine.compiled import Floats, Indices, compiled, inlined
 from linestream.solver.refine.fit import WIDEST, Fit, Problem
 from linestream.solver.refine.kernel import (
     AMBIGUOUS,
@@ -22,6 +22,7 @@ from linestream.solver.refine.kernel import (
     wrapped,
 )
 from linestream.solver.refine.lines import omitting, picked
+from linestream.solver.refine.misfit import improbable
 from linestream.solver.refine.moves import MARGIN, cost_of, improve, settle
 from linestream.solver.refine.window import Progress, cut_out, put_back
 
@@ -70,31 +71,39 @@ def _broad_rows(lines: Floats) -> Indices:
     return rows[:count]
 
 
-@compiled
-def _contest(optics: Optics, problem: Problem, comb: Fit, left: float, right: float, price: float) -> tuple[Fit, float]:
+@inlined
+def _contest(
+    optics: Optics, problem: Problem, comb: Fit, left: float, right: float, price: float, exact: bool
+) -> tuple[Fit, float]:
     """Set the comb against one broad line, with a few narrow ones on it if the comb is long; and a comb that holds
     a broad line against narrow lines alone. Returns the winner and the mark for its lines."""
-    count, broad = comb.lines.shape[0], _broad_rows(comb.lines)
-    mark = TESTED
+    broad, mark = _broad_rows(comb.lines), TESTED
+    count = comb.lines.shape[0] + 2 * broad.size  # a broad line stands for three
     for contender in range(min(count, 1) + min(broad.size, 1)):
         if contender == 0:
-            lines, most_lines = _envelope(optics, comb.lines, 0.5 * (left + right)), min(count - 1, 8) * (count > 3)
+            lines, most_lines = _envelope(optics, comb.lines, 0.5 * (left + right)), min(count - 3, 8) * (count > 4)
         else:
-            lines, most_lines = omitting(comb.lines, broad), min(count + 2, 12)
+            lines, most_lines = omitting(comb.lines, broad), min(count, 12)
         goal = math.inf if most_lines else comb.chi2 + 1.5 * price
         rival = settle(optics, problem, comb.weight, lines, comb.background, goal)
         if most_lines:
             rival = improve(optics, problem, rival, left, right, price, most_lines)
-        if cost_of(problem, rival, price) < cost_of(problem, comb, price) - MARGIN:
+        cheaper = cost_of(problem, rival, price) < cost_of(problem, comb, price) - MARGIN
+        # A tolerance can hide the dips of a true comb. Then cheaper is not enough: the comb's lead must be no more
+        # than its further parameters would win from noise.
+        spared = max(comb.jacobian.low.size - rival.jacobian.low.size, 1)
+        if cheaper and (exact or broad.size or not improbable(rival.chi2 - comb.chi2, spared, 2.5)):
             return rival, UNTESTED
-        if not broad.size and rival.lines.shape[0] == 1 and rival.chi2 < comb.chi2 + price:
+        if not broad.size and (cheaper or (rival.lines.shape[0] == 1 and rival.chi2 < comb.chi2 + price)):
             mark = AMBIGUOUS
     return comb, mark
 
 
-@compiled
-def test_combs(optics: Optics, scan: Problem, progress: Progress, lines: Floats, price: float) -> tuple[Floats, bool]:
-    """One pass over the combs that hold an untested line. Returns the lines, and whether a comb was replaced."""
+@inlined
+def contest_combs(
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, price: float, least: int, exact: bool
+) -> tuple[Floats, bool]:
+    """One pass over the untested combs of at least `least` lines. Returns the lines, and whether any was replaced."""
     changed, row = False, 0
     while row < lines.shape[0] and scan.work[0] > 0:
         if lines[row, MARK] != UNTESTED:
@@ -102,10 +111,12 @@ def test_combs(optics: Optics, scan: Problem, progress: Progress, lines: Floats,
             continue
         rows, left, right = _comb(optics, lines, row)
         fwhm, mark, after = fwhm_at(optics, left), TESTED, lines.shape[0] - row - 1
-        if (rows.size > 1 or lines[row, WIDTH]) and right - left < 3 * WIDEST * fwhm:
+        if rows.size < least and not lines[row, WIDTH]:
+            mark = TESTED if rows.size == 1 else UNTESTED
+        elif right - left < 3 * WIDEST * fwhm:
             margin = max(0.5 * (right - left), 2 * fwhm)
             problem, comb = cut_out(optics, scan, progress, picked(lines, rows), left - margin, right + margin)
-            winner, mark = _contest(optics, problem, comb, left, right, price)
+            winner, mark = _contest(optics, problem, comb, left, right, price, exact)
             if mark == UNTESTED:
                 for j in rows:
                     after = min(after, lines.shape[0] - j - 1)

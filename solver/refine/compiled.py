@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.experimental import structref
-from numba.extending import overload, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -38,6 +38,11 @@ def compiled(function: Function) -> Function:
     return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """Compile a function as part of its one caller. Each level of calls compiles all below it once more."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def by_reference(record: Record) -> Record:
     """In compiled code, put a named tuple behind one pointer.
 
@@ -61,3 +66,20 @@ def _compile_by_reference(record):  # type: ignore[no-untyped-def] # Numba wants
 
 structref.register(_Reference)
 overload(by_reference)(_compile_by_reference)
+
+
+def borrowed(record: Record) -> Record:
+    """In compiled code, the same named tuple with no reference counts on its arrays. The caller keeps them alive."""
+    return record
+
+
+def _uncounted(builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, numba.types.Array):  # its first member is the owner of its memory
+        return builder.insert_value(value, value.type.elements[0](None), 0)
+    for index, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+        value = builder.insert_value(value, _uncounted(builder, member, builder.extract_value(value, index)), index)
+    return value
+
+
+_borrow = intrinsic(lambda _, kind: (kind(kind), lambda _, builder, __, args: _uncounted(builder, kind, args[0])))
+overload(borrowed)(lambda record: lambda record: _borrow(record))

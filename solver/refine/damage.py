@@ -38,7 +38,7 @@ def find_clipped(optics: Optics, values: Floats, present: Mask, level: float, cr
         if end > begin:
             # A sound peak can come near the level too, but it is narrow there.
             rough = end - begin >= max((crest.width + 0.3) * optics.density[begin], 3.0)
-            proven = proven or _tied(values, begin, end, level)
+            proven = proven or _tied(values, begin, end, level, max(3.0, 0.25 * optics.density[begin]))
             proven = proven or (rough and _cornered(optics, values, begin, end, lowest, crest))
             for i in range(begin, end):
                 clipped[i] = rough or values[i] >= level
@@ -47,12 +47,12 @@ def find_clipped(optics: Optics, values: Floats, present: Mask, level: float, cr
 
 
 @compiled
-def _tied(values: Floats, begin: int, end: int, level: float) -> bool:
-    """Whether three samples in a row equal `level`, beside a fall too large to be the converter's step."""
+def _tied(values: Floats, begin: int, end: int, level: float, least: float) -> bool:
+    """Whether `least` samples in a row equal `level`, beside a fall too large to be the converter's step."""
     ties, fall = 0, 0.0
     for i in range(begin, end):
         ties = ties + 1 if values[i] == level else 0
-        if ties >= 3:
+        if ties >= least:
             fall = max(fall, level - values[min(i + 1, values.size - 1)], level - values[max(i - ties, 0)])
     finest = math.inf
     for i in range(1, values.size if fall else 0):
@@ -75,14 +75,27 @@ def _cornered(optics: Optics, values: Floats, begin: int, end: int, lowest: floa
 
 @compiled
 def find_spikes(optics: Optics, values: Floats, variance: Floats, usable: Mask) -> Mask:
-    """The samples that stand higher over their neighbours than any line could. The search finds subtler ones."""
+    """The samples that stand out further from their neighbours than lines could. The search finds subtler ones."""
     spikes = np.zeros(values.size, np.bool_)
     response, slope = np.empty((2, 3))
-    for i in range(3, values.size - 3):
-        sigma, beside = math.sqrt(variance[i]), 0.5 * (values[i - 1] + values[i + 1])
-        if values[i] - beside > 7 * sigma and usable[i - 1] and usable[i] and usable[i + 1]:
-            base = min(values[i - 3], values[i - 2], values[i + 2], values[i + 3], beside)
+    for i in range(1, values.size - 1):
+        beside = 0.5 * (values[i - 1] + values[i + 1])
+        if (values[i] - beside) ** 2 < 49 * variance[i] or not (usable[i - 1] and usable[i] and usable[i + 1]):
+            continue
+        sigma, near = math.sqrt(variance[i]), 3 if values[i] > beside else int(3 * optics.density[i]) + 2
+        base = beside
+        for k in range(max(i - near, 0), min(i + near + 1, values.size)):
+            base = min(base, values[k]) if usable[k] and k != i else base
+        if values[i] < beside:  # no gap between lines goes below the background
+            spikes[i] = values[i] < base - 5 * sigma
+        else:
             respond(optics, optics.x[i], i - 1, i + 2, response, slope)
             least_share = min(0.5 * (response[0] + response[2]) / response[1], 0.6)
             spikes[i] = beside - base + 3 * sigma < 0.5 * least_share * (values[i] - base)
+    for end, inward in ((0, 1), (values.size - 1, -1)):  # there, the steepest flank is that of a line just outside
+        low = min(end, end + inward)
+        respond(optics, optics.x[end] - inward / optics.inverse_fwhm[end], low, low + 2, response, slope)
+        base, sigma = min(values[end + inward], values[end + 2 * inward]), math.sqrt(variance[end])
+        least_share = min(response[end + inward - low] / response[end - low], 0.6) if response[end - low] > 0 else 0.0
+        spikes[end] = usable[end] and values[end + inward] - base + 3 * sigma < 0.3 * least_share * (values[end] - base)
     return spikes

@@ -11,6 +11,7 @@ from linestream.solver.refine.compiled import Floats, Mask, compiled
 from linestream.solver.refine.kernel import Optics
 
 RUNS_PER_FWHM = 3.5  # at which fourth differences still suppress the lines
+SMOOTHED = 1.35  # ratio of first to fourth differences; 1 for white noise, 1.67 after a mean of three
 LEAST_GAPS = 40  # FWHM free of lines that it takes to tell noise from lines that are not yet found
 
 
@@ -47,12 +48,12 @@ def _differences(values: Floats, variance: Floats, usable: Mask, length: int, or
 
 
 @compiled
-def _clear_excess(squares: Floats, expected: float, share: float) -> float:
+def _clear_excess(squares: Floats, expected: float, share: float, sigmas: float) -> float:
     """A robust mean of the squares if it is clearly above `expected`, else that."""
     total = 0.0
     for i in range(squares.size):
         total += min(squares[i], 6 * expected)
-    bar = expected * math.exp(3 * math.sqrt(5 / max(squares.size, 1)))
+    bar = expected * math.exp(sigmas * math.sqrt(5 / max(squares.size, 1)))
     if total <= min(bar, 3 * expected) * squares.size:
         return expected
     excess, total = typical_square(squares, share), 0.0
@@ -63,19 +64,29 @@ def _clear_excess(squares: Floats, expected: float, share: float) -> float:
 
 
 @compiled
-def unexplained(optics: Optics, values: Floats, variance: Floats, usable: Mask, between: Mask, slow: bool) -> float:
-    """The factor by which `variance` falls short; 1 unless the evidence is clear.
+def fast_excess(optics: Optics, values: Floats, variance: Floats, usable: Mask) -> float:
+    """The factor by which `variance` falls short of the noise that varies faster than any line; at least 1."""
+    return _clear_excess(_differences(values, variance, usable, _run_length(optics), 4), 1.0, 0.5, 3.0)
 
-    Noise that varies faster than any line is measured on all `usable` samples. If `slow`, so is noise on the scale
-    of a line, on the samples `between` lines.
+
+@compiled
+def slow_excess(optics: Optics, values: Floats, variance: Floats, between: Mask, fast: float, exact: bool) -> float:
+    """The same on the scale of a line, from the samples between lines; at least `fast`.
+
+    Faint lines look much the same as slow noise. So the factor is small, or 1 for an `exact` model, unless
+    neighbouring samples show that the scan was smoothed.
     """
-    density = optics.density[optics.x.size // 2]
-    length = max(int(density / RUNS_PER_FWHM), 1)
-    excess = _clear_excess(_differences(values, variance, usable, length, 4), 1.0, 0.5)
-    if not slow:
-        return excess
+    density, length = optics.density[optics.x.size // 2], _run_length(optics)
     squares = _differences(values, variance, between, max(int(density + 0.5), 1), 1)
-    if squares.size < LEAST_GAPS:
-        return excess
-    # No smoothing that leaves the lines their width hides more than this; a crowd of lines might seem to.
-    return min(_clear_excess(squares, excess, 0.25), excess * max(density / length, 2.0) ** 2)
+    slow = _clear_excess(squares, fast, 0.25, 3.0 if fast == 1 else 0.0) if squares.size >= LEAST_GAPS else fast
+    if slow == fast:
+        return fast
+    first = typical_square(_differences(values, variance, between, length, 1), 0.5)
+    if first > SMOOTHED * typical_square(_differences(values, variance, between, length, 4), 0.5):
+        return min(slow, fast * max(density / length, 2.0) ** 2)  # more smoothing would widen the lines
+    return fast if exact and fast == 1 else min(slow, 2.5 * fast)
+
+
+@compiled
+def _run_length(optics: Optics) -> int:
+    return max(int(optics.density[optics.x.size // 2] / RUNS_PER_FWHM), 1)

@@ -32,6 +32,7 @@ from linestream.solver.refine.skyline import (
     dot,
     forward,
     normal_matrix,
+    penalised,
 )
 
 JACOBIAN_REACH = 16.0  # FWHM; farther tails enter the model but not its derivatives, which keeps the cost linear
@@ -46,7 +47,7 @@ class Problem(NamedTuple):
     weight: Floats  # inverse variances; 0 for a missing sample
     clipped: Mask  # where the target is only a lower bound
     basis: Columns  # of the background
-    penalty: Floats  # on the background's coefficients, as in `normal_matrix`
+    penalty: Floats  # on the background's coefficients, see `penalised`
     negligible: float  # level under which a line's tail is cut
     work: Floats  # (1,) the work that this scan may still use, in samples evaluated
 
@@ -122,16 +123,14 @@ def subtract_lines(optics: Optics, problem: Problem, lines: Floats, residual: Fl
 def _evaluate(
     optics: Optics, problem: Problem, weight: Floats, lines: Floats, background: Floats
 ) -> tuple[Floats, float, Columns]:
-    residual, clipped, penalty = problem.target.copy(), problem.clipped, problem.penalty
+    residual, clipped = problem.target.copy(), problem.clipped
     add_columns(residual, problem.basis, background, -1.0)
     jacobian = subtract_lines(optics, problem, lines, residual)
     chi2 = 0.0
     for i in range(residual.size):
         counted = max(residual[i], 0.0) if clipped[i] else residual[i]
         chi2 += weight[i] * counted * counted
-    for j in range(penalty.shape[0]):
-        for k in range(min(j + 1, penalty.shape[1])):
-            chi2 += (2 if k else 1) * penalty[j, k] * background[j] * background[j - k]
+    chi2 += dot(penalised(problem.penalty, background), 0, background, 0, background.size)
     problem.work[0] -= residual.size
     return residual, chi2, jacobian
 
@@ -148,17 +147,13 @@ def active_weight(problem: Problem, weight: Floats, residual: Floats) -> Floats:
 @compiled
 def descent(problem: Problem, jacobian: Columns, weight: Floats, residual: Floats, background: Floats) -> Floats:
     """Half the negative gradient of χ²."""
-    (low, high, origin, values), penalty = jacobian, problem.penalty
+    low, high, origin, values = jacobian
     weighted, gradient = np.empty(weight.size), np.empty(low.size)
     for i in range(weight.size):
         weighted[i] = weight[i] * residual[i]
     for j in range(low.size):
         gradient[j] = dot(weighted, low[j], values, origin[j] + low[j], high[j] - low[j])
-    for j in range(penalty.shape[0]):
-        for k in range(min(j + 1, penalty.shape[1])):
-            gradient[j] -= penalty[j, k] * background[j - k]
-            if k:
-                gradient[j - k] -= penalty[j, k] * background[j]
+    add_scaled(gradient, 0, -1.0, penalised(problem.penalty, background), 0, background.size)
     return gradient
 
 

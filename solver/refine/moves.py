@@ -29,7 +29,7 @@ def cost_of(problem: Problem, current: Fit, price: float) -> float:
         cost += 2 * price + BROAD_SURCHARGE if current.lines[j, WIDTH] else price
     weight, whole = current.weight, problem.weight
     for i in range(weight.size):
-        cost += price + SPIKE_SURCHARGE if weight[i] < whole[i] else 0.0
+        cost += price + SPIKE_SURCHARGE if whole[i] and not weight[i] else 0.0
     return cost
 
 
@@ -59,7 +59,7 @@ def without(optics: Optics, lines: Floats, row: int) -> Floats:
 
 
 @compiled
-def _drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
+def drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
     """Remove lines, least significant first, for as long as that pays."""
     while problem.work[0] > 0:
         lines, variance = current.lines, variances(current.layout, current.factor)
@@ -90,17 +90,20 @@ def _spike(
     worst, worst_sample = 0.4 * price, -1  # the fit leans toward a spike, so some of its χ² is hidden
     for i in range(weight.size):
         if weight[i] * residual[i] ** 2 > worst:
-            alike = 0
-            for k in range(max(i - 2, 0), min(i + 3, weight.size)):
-                alike += weight[k] > 0 and residual[k] / residual[i] > 0.3
+            # Spikes are rare and alone. Masking more would let any misfit be cut away.
+            alike = masked = 0
+            near = max(int(1.5 * optics.density[problem.start + i]), 3)
+            for k in range(max(i - near, 0), min(i + near + 1, weight.size)):
+                masked += current.weight[k] < problem.weight[k]
+                alike += abs(k - i) <= 2 and problem.weight[k] > 0 and residual[k] / residual[i] > 0.3
             offset = wrapped(optics.x[problem.start + i] - 0.5 * (left + right), optics.period)
-            if alike <= 2 and abs(offset) <= 0.5 * (right - left):
+            if alike <= 2 and masked < 2 + near // 12 and abs(offset) <= 0.5 * (right - left):
                 worst, worst_sample = weight[i] * residual[i] ** 2, i
     if worst_sample < 0:
         return 0.0, current.weight
-    masked = current.weight.copy()
-    masked[worst_sample] = 0.0
-    return worst, masked
+    weight = current.weight.copy()
+    weight[worst_sample] = 0.0
+    return worst, weight
 
 
 @compiled
@@ -136,7 +139,7 @@ def improve(
         pardoned, weight = _pardon(problem, current, price)
         if pardoned:
             current = settle(optics, problem, weight, current.lines, current.background, math.inf)
-        current = _drop(optics, problem, current, price)
+        current = drop(optics, problem, current, price)
         if problem.work[0] <= 0:
             break
         promise, added, shifted = 0.0, current.lines, current.background
@@ -156,7 +159,7 @@ def improve(
                 continue
             trial = settle(optics, problem, weight, lines, background, current.chi2)
             if bar < cost_of(problem, trial, price) < bar + price:  # it may still pay in place of another line
-                trial = _drop(optics, problem, trial, price)
+                trial = drop(optics, problem, trial, price)
             if cost_of(problem, trial, price) < bar:
                 best, bar = trial, cost_of(problem, trial, price)
         if best.chi2 == current.chi2:

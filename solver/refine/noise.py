@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Mask, compiled
-from linestream.solver.refine.excess import typical_square, unexplained
+from linestream.solver.refine.compiled import Floats, Mask, compiled, inlined
+from linestream.solver.refine.excess import fast_excess, slow_excess, typical_square
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, height_of, span, wrapped
 
 UNKNOWN = -1.0
@@ -70,7 +70,9 @@ def first_variance(optics: Optics, detector: Detector, values: Floats, usable: M
         variance = np.full(values.size, max(typical_square(squares, 0.5), least))
     else:
         variance = _stated(detector, values, least)
-    excess = unexplained(optics, values, variance, usable, usable, detector.floor == UNKNOWN)
+    excess = fast_excess(optics, values, variance, usable)
+    if detector.floor == UNKNOWN:
+        excess = slow_excess(optics, values, variance, usable, excess, True)
     for i in range(variance.size if excess > 4 else 0):
         variance[i] *= excess
     return variance
@@ -118,7 +120,7 @@ def _estimate(
     return variance, squares.size / 2.6
 
 
-@compiled
+@inlined
 def detector_variance(
     optics: Optics,
     detector: Detector,
@@ -140,7 +142,8 @@ def detector_variance(
     total = variance.copy()
     for i in range(total.size):
         total[i] += slack[i]
-    excess = unexplained(optics, residual, total, usable, between, True)
+    excess = fast_excess(optics, residual, total, usable)
+    excess = slow_excess(optics, residual, total, between, excess, not slack.any())
     for i in range(variance.size if excess > 1 else 0):
         variance[i] *= excess
     return variance, freedom, excess

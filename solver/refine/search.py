@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, compiled
+from linestream.solver.refine.compiled import Floats, Indices, compiled, inlined
 from linestream.solver.refine.fit import Fit, Problem
 from linestream.solver.refine.kernel import (
     MARK,
@@ -14,12 +14,15 @@ from linestream.solver.refine.kernel import (
     Optics,
     first_at,
     fwhm_at,
+    height_of,
     reach,
+    sample_at,
     span,
     wrapped,
 )
 from linestream.solver.refine.lines import picked
-from linestream.solver.refine.moves import SPIKE_SURCHARGE, improve
+from linestream.solver.refine.misfit import misfit_around
+from linestream.solver.refine.moves import SPIKE_SURCHARGE, drop, improve
 from linestream.solver.refine.skyline import Columns
 from linestream.solver.refine.window import Progress, cut_out, put_back
 
@@ -30,7 +33,7 @@ SURROUND = 1.0  # FWHM; how far beside its lines a window looks for new ones
 
 
 @compiled
-def _suspects(scan: Problem, progress: Progress, grid: Floats, probes: Columns, price: float) -> Floats:
+def suspects(scan: Problem, progress: Progress, grid: Floats, probes: Columns, price: float) -> Floats:
     """The positions of the probes that show a likely line or spike in the residual."""
     low, high, origin, values = probes
     weight, residual, clipped, spikes = scan.weight, progress.residual, scan.clipped, progress.spikes
@@ -50,7 +53,8 @@ def _suspects(scan: Problem, progress: Progress, grid: Floats, probes: Columns, 
             whole += value * value * counted[np.uint64(i)]
         third = (high[j] - low[j]) // 3
         line = pull > 0 and pull * pull > 0.6 * price * whole
-        if line or outliers[high[j] - third] > outliers[low[j] + third]:
+        begin, end = low[j] + third * (j > 0), high[j] - third * (j < low.size - 1)
+        if line or outliers[end] > outliers[begin]:
             places[count], count = grid[j], count + 1
     return places[:count]
 
@@ -115,12 +119,44 @@ def _gain(scan: Problem, progress: Progress, start: int, after: Fit) -> float:
 
 
 @compiled
+def _spikes_differ(progress: Progress, problem: Problem, after: Fit) -> bool:
+    spikes, weight, whole = progress.spikes[problem.start :], after.weight, problem.weight
+    differences = 0
+    for i in range(weight.size):
+        differences += spikes[i] != (weight[i] < whole[i])
+    return differences > 0
+
+
+@compiled
+def _plainly_single(optics: Optics, scan: Problem, progress: Progress, line: Floats, price: float) -> bool:
+    """Whether a lone line is strong, and the residual around it too small for any smooth change to pay.
+
+    Most lines are so, and this costs far less than a window.
+    """
+    position, fwhm, sample = line[POSITION], fwhm_at(optics, line[POSITION]), sample_at(optics, line[POSITION])
+    weight, residual, density = scan.weight, progress.residual, optics.density[sample]
+    low, high = span(optics, position - 1.6 * fwhm, position + 1.6 * fwhm)
+    strong = height_of(optics, line) ** 2 * weight[sample] * density > 8 * price
+    if optics.cells.size or high - low == weight.size or not strong:
+        return False
+    run, energy = max(int(density / 2.2), 1), 0.0
+    for begin in range(low, high, run):
+        pull = whole = 0.0
+        for i in range(begin, min(begin + run, high)):
+            pull, whole = pull + weight[i] * residual[i], whole + weight[i]
+        energy += pull * pull / whole if whole else 0.0
+    return energy < 0.7 * price
+
+
+@inlined
 def _visit(
     optics: Optics, scan: Problem, progress: Progress, lines: Floats, place: float, price: float, most_lines: int
 ) -> tuple[Floats, bool, float]:
     """Search the window around a place. Returns the lines, whether they changed, and how far the window decided."""
     rows, first, last, done = _chain(optics, lines, place)
     fwhm = fwhm_at(optics, place)
+    if rows.size == 1 and first == last and _plainly_single(optics, scan, progress, lines[rows[0]], price):
+        return lines, False, done
     left, right = first - SURROUND * fwhm, last + SURROUND * fwhm
     if not optics.period:
         left, right = max(left, optics.x[0] - SURROUND * fwhm), min(right, optics.x[-1] + SURROUND * fwhm)
@@ -128,8 +164,12 @@ def _visit(
     problem, before = cut_out(optics, scan, progress, picked(lines, rows), left - margin, right + margin)
     room = min(most_lines - lines.shape[0], MOST_AFTER) + rows.size
     after = improve(optics, problem, before, left, right, price, room)
-    changed = after.chi2 != before.chi2 or after.lines.shape[0] != rows.size
-    changed |= _gain(scan, progress, problem.start, after) > (0.1 if optics.cells.size else 2.0)
+    count, centre, half = after.lines.shape[0], 0.5 * (left + right), 0.5 * (right - left + fwhm)
+    misfit = misfit_around(optics, problem, after.weight, after.residual, centre, half, 2 * count)
+    if misfit > 1 and count < room:  # no more lines can mend it, so each must stand out against it too
+        after = drop(optics, problem, after, price * misfit)
+    changed = after.lines.shape[0] != rows.size or _spikes_differ(progress, problem, after)
+    changed |= _gain(scan, progress, problem.start, after) > (0.1 if optics.cells.size else 2.0) * misfit**2
     for row in rows:
         lines[row, MARK] = UNTESTED
     if changed:
@@ -142,25 +182,12 @@ def _visit(
 
 @compiled
 def search(
-    optics: Optics,
-    scan: Problem,
-    progress: Progress,
-    lines: Floats,
-    grid: Floats,
-    probes: Columns,
-    price: float,
-    most_lines: int,
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, places: Floats, price: float, most_lines: int
 ) -> tuple[Floats, bool]:
-    """One pass. `probes` are lines at the positions `grid`. Returns the lines, and whether they changed.
-
-    The known lines go first, so that the misfit of one is not taken for a new line beside it.
-    """
-    changed = False
-    for known in (True, False):
-        places = lines[:, POSITION].copy() if known else _suspects(scan, progress, grid, probes, price)
-        done = -math.inf
-        for place in places:
-            if place > done and scan.work[0] > 0 and not _unchanged(optics, scan, progress, place):
-                lines, changed_here, done = _visit(optics, scan, progress, lines, place, price, most_lines)
-                changed |= changed_here
+    """One pass over rising `places`. Returns the lines, and whether they changed."""
+    changed, done = False, -math.inf
+    for place in places:
+        if place > done and scan.work[0] > 0 and not _unchanged(optics, scan, progress, place):
+            lines, changed_here, done = _visit(optics, scan, progress, lines, place, price, most_lines)
+            changed |= changed_here
     return lines, changed

@@ -80,8 +80,35 @@ def _order_by_end(high: Indices, split: int) -> Indices:
 
 
 @compiled
+def penalised(penalty: Floats, coefficients: Floats) -> Floats:
+    """S · coefficients, where penalty[j, 0] is the sum of row j of the symmetric S, and penalty[j, k] is S[j, j − k].
+
+    In this form a stiff penalty multiplies only differences, and its rounding errors stay under the noise.
+    """
+    product = np.zeros(coefficients.size)
+    for j in range(coefficients.size):
+        product[j] += penalty[j, 0] * coefficients[j]
+        for k in range(1, min(j + 1, penalty.shape[1])):
+            pull = penalty[j, k] * (coefficients[j - k] - coefficients[j])
+            product[j] += pull
+            product[j - k] -= pull
+    return product
+
+
+@compiled
+def add_penalty(layout: Skyline, matrix: Floats, penalty: Floats, factor: float) -> None:
+    rank, _, origin, _ = layout
+    for j in range(penalty.shape[0]):
+        matrix[origin[rank[j]] + rank[j]] += factor * penalty[j, 0]
+        for k in range(1, min(j + 1, penalty.shape[1])):
+            matrix[origin[rank[j]] + rank[j - k]] += factor * penalty[j, k]
+            matrix[origin[rank[j]] + rank[j]] -= factor * penalty[j, k]
+            matrix[origin[rank[j - k]] + rank[j - k]] -= factor * penalty[j, k]
+
+
+@compiled
 def normal_matrix(columns: Columns, weight: Floats, penalty: Floats) -> tuple[Skyline, Floats]:
-    """JᵀWJ plus a penalty on the leading columns, penalty[j, k] coupling j with j − k.
+    """JᵀWJ plus a penalty on the leading columns, given as for `penalised`.
 
     Ordering the columns by their last sample keeps each row short, and a Cholesky factor fills in nothing more.
     """
@@ -105,10 +132,9 @@ def normal_matrix(columns: Columns, weight: Floats, penalty: Floats) -> tuple[Sk
             b = order[j]
             shared = max(low[a], low[b])
             matrix[origin[row] + j] = dot(weighted, shared, values, start[b] + shared, high[b] - shared)
-    for j in range(penalty.shape[0]):
-        for k in range(min(j + 1, penalty.shape[1])):
-            matrix[origin[rank[j]] + rank[j - k]] += penalty[j, k]
-    return Skyline(rank, first, origin, size), matrix
+    layout = Skyline(rank, first, origin, size)
+    add_penalty(layout, matrix, penalty, 1.0)
+    return layout, matrix
 
 
 @compiled

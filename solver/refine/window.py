@@ -10,7 +10,7 @@ from linestream.solver.refine.fit import Fit, Problem, subtract_lines
 from linestream.solver.refine.kernel import AREA, Optics, span
 from linestream.solver.refine.lines import in_order, joined, omitting, picked
 from linestream.solver.refine.moves import settle
-from linestream.solver.refine.skyline import Columns, add_scaled
+from linestream.solver.refine.skyline import Columns, add_scaled, variances
 
 
 class Progress(NamedTuple):
@@ -21,6 +21,18 @@ class Progress(NamedTuple):
     background_variance: Floats
     judged_residual: Floats  # the residual and weight when a window was last searched,
     judged_weight: Floats  # so that it is searched again only if they have changed
+
+
+@compiled
+def progress_after(scan: Problem, whole: Fit, spikes: Mask, notes: Floats) -> Progress:
+    """`notes` is (3, samples), and is kept from one fit of the whole scan to the next."""
+    variance, total, (low, high, origin, values) = variances(whole.layout, whole.factor), notes[0], scan.basis
+    for i in range(total.size):
+        total[i] = 1e-300
+    for j in range(low.size):
+        for i in range(low[j], high[j]):
+            total[np.uint64(i)] += variance[j] * values[np.uint64(origin[j] + i)] ** 2
+    return by_reference(Progress(whole.residual.copy(), spikes, total, notes[1], notes[2]))
 
 
 @compiled

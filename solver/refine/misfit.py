@@ -1,0 +1,54 @@
+"""Keeps a place that the model cannot explain from spoiling the rest.
+
+A bright line that is narrower than its calibration, say, would drag the background down, and a comb of false lines
+would then fill the space above it.
+"""
+
+import math
+
+from linestream.solver.refine.compiled import Floats, Mask, compiled
+from linestream.solver.refine.fit import Problem, parameters_of
+from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
+
+MISFIT_REACH = 1.75  # FWHM on either side of a line
+
+
+@compiled
+def improbable(chi2: float, freedom: float, sigmas: float) -> bool:
+    """Whether χ² lies this many sigmas too high, by the Wilson–Hilferty approximation."""
+    spread = 2 / (9 * freedom)
+    return chi2 > freedom * (1 - spread + sigmas * math.sqrt(spread)) ** 3
+
+
+@compiled
+def misfit_around(
+    optics: Optics, problem: Problem, used: Floats, residual: Floats, centre: float, half: float, parameters: int
+) -> float:
+    """The reduced χ² of the samples near `centre` whose entry in `used` is not 0, if that is too high to be chance;
+    else 1."""
+    low, high = span(optics, centre - half, centre + half)
+    x, period, weight, clipped, start = optics.x, optics.period, problem.weight, problem.clipped, problem.start
+    chi2, count = 0.0, 0
+    for i in range(max(low - start, 0), min(high - start, weight.size)):
+        if used[i] and not clipped[i] and abs(wrapped(x[start + i] - centre, period)) <= half:
+            chi2, count = chi2 + weight[i] * residual[i] ** 2, count + 1
+    freedom = max(count - parameters, 0.5 * count, 1.0)
+    return chi2 / freedom if improbable(chi2, freedom, 3.7) else 1.0
+
+
+@compiled
+def robust_weight(optics: Optics, scan: Problem, spikes: Mask, lines: Floats, residual: Floats) -> tuple[Floats, bool]:
+    """The scan's weights, 0 at spikes and lowered by the misfit around each line; and whether there is any misfit."""
+    weight, x, whole, lowered = scan.weight.copy(), optics.x, scan.weight, False
+    for i in range(spikes.size):
+        weight[i] *= not spikes[i]
+    for j in range(lines.shape[0]):
+        position = lines[j, POSITION]
+        half = MISFIT_REACH * (lines[j, WIDTH] or fwhm_at(optics, position))
+        misfit = misfit_around(optics, scan, weight, residual, position, half, parameters_of(lines[j]))
+        if misfit > 1:
+            (low, high), lowered = span(optics, position - half, position + half), True
+            for i in range(low, high):
+                if abs(wrapped(x[i] - position, optics.period)) <= half:
+                    weight[i] = min(weight[i], whole[i] / misfit)
+    return weight, lowered

@@ -1,0 +1,116 @@
+"""Poses the whole scan as a problem: which samples count, how much, and how stiff the background is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from linestream.solver.refine.background import fit_background
+from linestream.solver.refine.compiled import Floats, Mask, by_reference, compiled, inlined
+from linestream.solver.refine.damage import Crest
+from linestream.solver.refine.fit import Problem
+from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
+from linestream.solver.refine.noise import Detector, detector_variance, shape_variance
+from linestream.solver.refine.skyline import Columns, add_columns
+
+COVERED = 1.3  # FWHM on either side of a line in which the background is hidden
+LEAST_GAP = 2.0  # FWHM; a shorter gap in a crowd may hold a line that is not yet found
+
+
+class Setup(NamedTuple):
+    """All that is worked out once for a calibration and an axis, beside the optics and the seeder."""
+
+    basis: Columns  # of the background
+    roughness: Floats  # its penalty, up to a factor
+    crest: Crest
+    grid: Floats
+    probes: Columns  # lines at the positions `grid`, to scan the residual with
+    trials: float  # the number of independent chances that noise has to imitate a line
+    false_alarm: float
+    tolerance: float
+    most_lines: int
+
+
+class Samples(NamedTuple):
+    values: Floats  # scaled to ±1, lines pointing up; 0 where missing
+    present: Mask
+    clipped: Mask
+    detector: Detector
+    least: float  # lower limit on the variance
+
+
+class Weighed(NamedTuple):
+    scan: Problem
+    noise: Floats  # the detector's variance at each sample
+    freedom: float  # its degrees of freedom
+    excess: float  # the factor by which it had to be raised
+
+
+@compiled
+def sound(samples: Samples, spikes: Mask) -> Mask:
+    usable, present, clipped = np.empty(spikes.size, np.bool_), samples.present, samples.clipped
+    for i in range(spikes.size):
+        usable[i] = present[i] & (not clipped[i]) & (not spikes[i])
+    return usable
+
+
+@compiled
+def between_lines(optics: Optics, lines: Floats, usable: Mask) -> Mask:
+    between, x, period, covered = usable.copy(), optics.x, optics.period, -math.inf
+    for j in range(lines.shape[0]):
+        position, fwhm = lines[j, POSITION], fwhm_at(optics, lines[j, POSITION])
+        left, right = position - COVERED * (lines[j, WIDTH] or fwhm), position + COVERED * (lines[j, WIDTH] or fwhm)
+        left, covered = min(left, covered) if left - covered < LEAST_GAP * fwhm else left, max(right, covered)
+        low, high = span(optics, left, right)
+        for i in range(low, high):
+            between[i] &= abs(wrapped(x[i] - 0.5 * (left + right), period)) > 0.5 * (right - left)
+    return between
+
+
+@compiled
+def pose(
+    setup: Setup, samples: Samples, variance: Floats, bare: Floats, between: Mask, negligible: float, work: Floats
+) -> tuple[Problem, Floats]:
+    """The problem, and the background that suits `bare`, the scan less its lines."""
+    weight, trust, present = np.empty(variance.size), np.empty(variance.size), samples.present
+    for i in range(variance.size):
+        weight[i] = present[i] / variance[i]
+        trust[i] = weight[i] if between[i] else 1e-9 * weight[i]  # not 0, for scans that are all lines
+    penalty, background = fit_background(setup.basis, setup.roughness, bare, trust)
+    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, negligible, work)
+    return by_reference(scan), background
+
+
+@compiled
+def with_noise(slack: Floats, noise: Floats) -> float:
+    """Add the detector's variance to `slack`, and return the level under which a line's tail does not matter."""
+    least = math.inf
+    for i in range(noise.size):
+        slack[i] += noise[i]
+        least = min(least, noise[i])
+    return 1e-3 * math.sqrt(least)
+
+
+@inlined
+def weigh(
+    optics: Optics,
+    setup: Setup,
+    samples: Samples,
+    last: Problem,
+    lines: Floats,
+    background: Floats,
+    residual: Floats,
+    spikes: Mask,
+) -> Weighed:
+    """The problem with the weights and the stiffness that suit the present model."""
+    usable, values = sound(samples, spikes), samples.values
+    between, model, bare = between_lines(optics, lines, usable), np.empty(residual.size), residual.copy()
+    for i in range(model.size):
+        model[i] = values[i] - residual[i]
+    add_columns(bare, setup.basis, background, 1.0)
+    variance = shape_variance(optics, lines, setup.tolerance, last.negligible)
+    noise, freedom, excess = detector_variance(
+        optics, samples.detector, residual, model, variance, usable, between, samples.least
+    )
+    negligible = with_noise(variance, noise)
+    return Weighed(pose(setup, samples, variance, bare, between, negligible, last.work)[0], noise, freedom, excess)
