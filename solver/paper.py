@@ -78,7 +78,9 @@ class PaperMethod:
         solution = inverse @ u
         misfit = float(np.linalg.norm(u - design[present] @ solution)) / math.sqrt(u.size - solution.size)
         noise = self._calibration.detector.noise or whole / math.sqrt(u.size)
-        threshold = delta * math.sqrt(-2 * math.log(self._calibration.solver.false_alarm))
+        errors = misfit * np.linalg.norm(inverse, axis=1)
+        thresholds = np.maximum(errors, 1e-9 * np.abs(u).max() / norms)
+        thresholds *= math.sqrt(-2 * math.log(self._calibration.solver.false_alarm))
 
         sigmas = self._position_sigmas(z, maxima, alpha, whole / max(float(np.linalg.norm(u)), 1e-300))
         level = polarity * float(solution[-1]) + (float(values[present].max()) if polarity < 0 else 0.0)
@@ -87,13 +89,13 @@ class PaperMethod:
                 position=self._sampling.origin + self._sampling.unit * float(self._nodes[node]),
                 position_sigma=self._sampling.unit * float(sigmas[j]),
                 intensity=float(solution[j]),
-                intensity_sigma=misfit * float(np.linalg.norm(inverse[j])),
+                intensity_sigma=float(errors[j]),
                 height=(height := float(solution[j] * design[:, j].max())),
                 snr=height / noise,
                 background=level,
             )
             for j, node in enumerate(maxima)
-            if solution[j] * design[:, j].max() >= threshold
+            if solution[j] > thresholds[j]
         )
         fit = np.empty(x.size)
         fit[self._sampling.order] = level + polarity * (design[:, :-1] @ solution[:-1])

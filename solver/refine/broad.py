@@ -27,6 +27,7 @@ from linestream.solver.refine.moves import MARGIN, cost_of, improve, settle
 from linestream.solver.refine.window import Progress, cut_out, put_back
 
 TOUCHING = 1.5  # FWHM
+CLOSE = 0.02  # a long comb that a broad line matches to this share is doubtful, however small the noise
 LONGEST = 64  # lines of a comb on either side of one
 
 
@@ -71,6 +72,14 @@ def _broad_rows(lines: Floats) -> Indices:
     return rows[:count]
 
 
+@compiled
+def _signal(problem: Problem) -> float:
+    weight, target, total = problem.weight, problem.target, 0.0
+    for i in range(weight.size):
+        total += weight[i] * target[i] ** 2
+    return total
+
+
 @inlined
 def _contest(
     optics: Optics, problem: Problem, comb: Fit, left: float, right: float, price: float, exact: bool
@@ -94,7 +103,8 @@ def _contest(
         spared = max(comb.jacobian.low.size - rival.jacobian.low.size, 1)
         if cheaper and (exact or broad.size or not improbable(rival.chi2 - comb.chi2, spared, 2.5)):
             return rival, UNTESTED
-        if not broad.size and (cheaper or (rival.lines.shape[0] == 1 and rival.chi2 < comb.chi2 + price)):
+        close = count > 4 and rival.chi2 - comb.chi2 < CLOSE**2 * _signal(problem)
+        if not broad.size and (cheaper or (rival.lines.shape[0] == 1 and rival.chi2 < comb.chi2 + price) or close):
             mark = AMBIGUOUS
     return comb, mark
 

@@ -38,7 +38,7 @@ from linestream.solver.refine.skyline import (
 JACOBIAN_REACH = 16.0  # FWHM; farther tails enter the model but not its derivatives, which keeps the cost linear
 OUTSIDE = 2.0  # FWHM; how far past the ends of the scan a line may stand
 WIDEST = 40.0  # FWHM; limit on a broad line
-CONVERGED = 0.02  # χ²; leaves the parameters about a tenth of a sigma from the optimum
+CONVERGED = 0.01  # χ²; leaves the parameters about a tenth of a sigma from the optimum
 
 
 class Problem(NamedTuple):
@@ -61,6 +61,7 @@ class Fit(NamedTuple):
     jacobian: Columns  # the background's columns, then two for each line or four for a broad one
     layout: Skyline
     factor: Floats
+    converged: bool
 
 
 @compiled
@@ -216,9 +217,12 @@ def fit(
         problem.work[0] -= layout.size * (1 + jacobian.values.size / gradient.size / 32)
         half_step = forward(layout, factor, gradient)
         promised = dot(half_step, 0, half_step, 0, half_step.size)
-        hopeless = chi2 - 2 * promised > goal
+        hopeless, largest = chi2 - 2 * promised > goal, 0.0
+        for part in half_step:  # the largest part, not the sum, so that a long scan takes no more steps
+            largest = max(largest, part * part)
+        settled = largest < CONVERGED or crawling > 1
         gain = 0.0
-        while promised > CONVERGED and taken < steps and crawling < 2 and not hopeless and not gain > 0:
+        while promised > CONVERGED and taken < steps and not (settled or hopeless or gain > 0):
             damped = cholesky(layout, matrix, damping) if damping else factor
             step = backward(layout, damped, forward(layout, damped, gradient) if damping else half_step)
             new_lines, new_background = advance(optics, lines, background, step)
@@ -231,4 +235,4 @@ def fit(
             else:
                 damping, promised = max(8 * damping, 1e-4), dot(step, 0, gradient, 0, step.size)
         if not gain > 0:
-            return by_reference(Fit(lines, background, weight, residual, chi2, jacobian, layout, factor))
+            return by_reference(Fit(lines, background, weight, residual, chi2, jacobian, layout, factor, settled))

@@ -59,7 +59,7 @@ def without(optics: Optics, lines: Floats, row: int) -> Floats:
 
 
 @compiled
-def drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
+def _drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
     """Remove lines, least significant first, for as long as that pays."""
     while problem.work[0] > 0:
         lines, variance = current.lines, variances(current.layout, current.factor)
@@ -139,7 +139,7 @@ def improve(
         pardoned, weight = _pardon(problem, current, price)
         if pardoned:
             current = settle(optics, problem, weight, current.lines, current.background, math.inf)
-        current = drop(optics, problem, current, price)
+        current = _drop(optics, problem, current, price)
         if problem.work[0] <= 0:
             break
         promise, added, shifted = 0.0, current.lines, current.background
@@ -159,7 +159,7 @@ def improve(
                 continue
             trial = settle(optics, problem, weight, lines, background, current.chi2)
             if bar < cost_of(problem, trial, price) < bar + price:  # it may still pay in place of another line
-                trial = drop(optics, problem, trial, price)
+                trial = _drop(optics, problem, trial, price)
             if cost_of(problem, trial, price) < bar:
                 best, bar = trial, cost_of(problem, trial, price)
         if best.chi2 == current.chi2:

@@ -10,7 +10,7 @@ from linestream.solver.refine.excess import fast_excess, slow_excess, typical_sq
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, height_of, span, wrapped
 
 UNKNOWN = -1.0
-LEAST_VARIANCE = 1e-11  # of a scan scaled to ±1: the tabulated shapes are no more exact than this
+LEAST_VARIANCE = 1e-11  # of a scan scaled to a range of 2: the tabulated shapes are no more exact than this
 ERRORS_PER_FWHM = 2.0  # independent errors of shape; finer sampling does not average them away
 CAP = 9.0  # a squared deviation counts for at most this many variances
 
@@ -97,6 +97,7 @@ def _estimate(
         unfitted = 1 - min(max(1.8 / optics.density[i] - 0.6, 0.0), 0.7)
         signal[k] = max(detector.polarity * mixed - lowest, 0.0) * unfitted
         excuse[k] = slack[i] * unfitted
+    least = max(least, 0.15 * typical_square(squares, 0.25))  # a fitted floor must not vanish under the shot term
     floor, shot = max(typical_square(squares, 0.5), least), max(detector.shot, 0.0)
     shot_sigma = 0.0
     for attempt in range(14):

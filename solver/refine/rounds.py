@@ -23,9 +23,9 @@ from linestream.solver.refine.noise import (
     shape_variance,
 )
 from linestream.solver.refine.search import search, suspects
-from linestream.solver.refine.skyline import add_columns, order_by
+from linestream.solver.refine.skyline import add_columns, add_scaled, order_by
 from linestream.solver.refine.verdict import goodness, judge, unproven
-from linestream.solver.refine.weighing import Samples, Setup, Weighed, between_lines, pose, sound, weigh, with_noise
+from linestream.solver.refine.weighing import Samples, Setup, Weighed, between_lines, pose, sound, weigh
 from linestream.solver.refine.window import progress_after
 
 MOST_ROUNDS, ROUNDS_THAT_REWEIGH = 20, 4
@@ -65,12 +65,13 @@ def _start(optics: Optics, seeder: Seeder, setup: Setup, samples: Samples) -> tu
     if lines.shape[0] > setup.most_lines:
         lines = omitting(lines, order_by(lines[:, AREA].copy())[: -setup.most_lines])
     work, bare = np.full(1, WORK_PER_SCAN + WORK_PER_SAMPLE * values.size), values.copy()
-    rough = Problem(0, values, noise, samples.clipped, setup.basis, setup.roughness, 1e-4, work)
-    subtract_lines(optics, by_reference(rough), lines, bare)
+    rough = by_reference(Problem(0, values, noise, samples.clipped, setup.basis, setup.roughness, 1e-4, work))
+    subtract_lines(optics, rough, lines, bare)
     # Seeds are rough, so they get a tolerance of their own; without it the background would bend to mend them.
     variance = shape_variance(optics, lines, max(setup.tolerance, 0.02), 1e-2 * math.sqrt(noise[0]))
-    negligible, between = with_noise(variance, noise), between_lines(optics, lines, sound(samples, spikes))
-    scan, background = pose(setup, samples, variance, bare, between, negligible, work)
+    add_scaled(variance, 0, 1.0, noise, 0, noise.size)
+    between = between_lines(optics, lines, sound(samples, spikes))
+    scan, background = pose(optics, setup, samples, variance, bare, between, rough)
     return scan, lines, background, spikes
 
 
@@ -93,8 +94,8 @@ def _converge(
         if not frozen:
             weighed = weigh(optics, setup, samples, scan, lines, current.background, residual, spikes)
             scan = weighed.scan
-        weight, lowered = robust_weight(optics, scan, spikes, lines, residual)
-        current = fit(optics, scan, weight, lines, current.background, 8, math.inf)
+        weight = robust_weight(optics, scan, spikes, lines, current.background, residual)
+        current = fit(optics, scan, weight, lines, current.background, 4 if count else 2, math.inf)
         price = _price(setup, current.lines.shape[0], weighed.freedom)
         if scan.work[0] <= 0 or count == MOST_ROUNDS - 1:
             break
@@ -104,7 +105,7 @@ def _converge(
             best = cost_of(scan, current, price)
         # Noise that was measured on a residual which the fit has since reduced must be measured again.
         steady = _shrinkage(current, residual) < 0.05 * spikes.size
-        trusted = steady or (weighed.excess == 1 and samples.detector.floor != UNKNOWN and not lowered)
+        trusted = steady or (weighed.excess == 1 and samples.detector.floor != UNKNOWN)
         # A marginal line can come and go with the weights that it causes. With fixed weights the search must end.
         frozen = frozen or (steady and count >= ROUNDS_THAT_REWEIGH)
         progress, lines = progress_after(scan, current, spikes, notes), in_order(current.lines, optics.period)
@@ -144,10 +145,14 @@ def _prune(optics: Optics, setup: Setup, weighed: Weighed, current: Fit, spikes:
     for _ in range(4):
         rows = unproven(optics, current, _price(setup, current.lines.shape[0], weighed.freedom))
         lines = in_order(omitting(current.lines, rows), optics.period)
-        weight, used, stale = robust_weight(optics, weighed.scan, spikes, lines, current.residual)[0], current.weight, 0
+        weight, used, stale = (
+            robust_weight(optics, weighed.scan, spikes, lines, current.background, current.residual),
+            current.weight,
+            0,
+        )
         for i in range(weight.size):
             stale += abs(weight[i] - used[i]) > 0.2 * weight[i]
-        if not rows.size and not stale and is_in_order(current.lines, optics.period):
+        if current.converged and not rows.size and not stale and is_in_order(current.lines, optics.period):
             break
         current = fit(optics, weighed.scan, weight, lines, current.background, 8, math.inf)
     return current
@@ -157,14 +162,14 @@ def _prune(optics: Optics, setup: Setup, weighed: Weighed, current: Fit, spikes:
 def refine(
     optics: Optics, seeder: Seeder, setup: Setup, values: Floats, present: Mask, detector: Detector, saturation: float
 ) -> Outcome:
-    """Solve a scan that is scaled to ±1 with its lines pointing up. `saturation` is infinite if it is not known."""
+    """Solve a scan that is scaled to run from 0 to 2, with its lines pointing up. `saturation` is infinite if it is not known."""
     clipped = find_clipped(optics, values, present, saturation, setup.crest)
     least = least_variance(values, present) if detector.floor == UNKNOWN else LEAST_VARIANCE
     samples = by_reference(Samples(values, present, clipped, detector, least))
     if sound(samples, clipped).sum() < max(8, values.size // 20):
         return Outcome(np.zeros((0, 9)), values, values, 0.0, 0.0, NO_DATA | (SATURATED if clipped.any() else 0))
     scan, lines, background, spikes = _start(optics, seeder, setup, samples)
-    weight = robust_weight(optics, scan, spikes, lines[:0], values)[0]
+    weight = robust_weight(optics, scan, spikes, lines[:0], background, values)
     current = fit(optics, scan, weight, lines, background, 2, math.inf)
     current, weighed, complete = _converge(optics, setup, samples, scan, current, spikes)
     flags = 0 if complete and current.lines.shape[0] < setup.most_lines else INCOMPLETE

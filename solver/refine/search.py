@@ -22,7 +22,7 @@ from linestream.solver.refine.kernel import (
 )
 from linestream.solver.refine.lines import picked
 from linestream.solver.refine.misfit import misfit_around
-from linestream.solver.refine.moves import SPIKE_SURCHARGE, drop, improve
+from linestream.solver.refine.moves import SPIKE_SURCHARGE, improve
 from linestream.solver.refine.skyline import Columns
 from linestream.solver.refine.window import Progress, cut_out, put_back
 
@@ -166,10 +166,8 @@ def _visit(
     after = improve(optics, problem, before, left, right, price, room)
     count, centre, half = after.lines.shape[0], 0.5 * (left + right), 0.5 * (right - left + fwhm)
     misfit = misfit_around(optics, problem, after.weight, after.residual, centre, half, 2 * count)
-    if misfit > 1 and count < room:  # no more lines can mend it, so each must stand out against it too
-        after = drop(optics, problem, after, price * misfit)
     changed = after.lines.shape[0] != rows.size or _spikes_differ(progress, problem, after)
-    changed |= _gain(scan, progress, problem.start, after) > (0.1 if optics.cells.size else 2.0) * misfit**2
+    changed |= _gain(scan, progress, problem.start, after) > (0.1 if optics.cells.size else 2.0) * misfit
     for row in rows:
         lines[row, MARK] = UNTESTED
     if changed:

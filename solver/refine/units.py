@@ -71,8 +71,8 @@ def solve_scan(
         present[i] = -math.inf < value < ceiling and not frame.hot[order[i]]
         if present[i]:
             low, high = min(low, 0.5 * value), max(high, 0.5 * value)
-    offset, size = (low + high, high - low or abs(high) or 1.0) if low <= high else (0.0, 1.0)
-    size = max(size, 1e-290)
+    offset, size = (2 * low, high - low or abs(high) or 1.0) if low <= high else (0.0, 1.0)
+    offset, size = offset if frame.polarity > 0 or low > high else 2 * high, max(size, 1e-290)
     for i in range(values.size):
         scaled[i] = frame.polarity * (values[order[i]] - offset) / size if present[i] else 0.0
     outcome: Outcome = refine(

@@ -11,7 +11,7 @@ from linestream.solver.refine.damage import Crest
 from linestream.solver.refine.fit import Problem
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
 from linestream.solver.refine.noise import Detector, detector_variance, shape_variance
-from linestream.solver.refine.skyline import Columns, add_columns
+from linestream.solver.refine.skyline import Columns, add_columns, add_scaled
 
 COVERED = 1.3  # FWHM on either side of a line in which the background is hidden
 LEAST_GAP = 2.0  # FWHM; a shorter gap in a crowd may hold a line that is not yet found
@@ -32,7 +32,7 @@ class Setup(NamedTuple):
 
 
 class Samples(NamedTuple):
-    values: Floats  # scaled to ±1, lines pointing up; 0 where missing
+    values: Floats  # from 0 to 2, lines pointing up; 0 where missing
     present: Mask
     clipped: Mask
     detector: Detector
@@ -69,26 +69,31 @@ def between_lines(optics: Optics, lines: Floats, usable: Mask) -> Mask:
 
 @compiled
 def pose(
-    setup: Setup, samples: Samples, variance: Floats, bare: Floats, between: Mask, negligible: float, work: Floats
+    optics: Optics, setup: Setup, samples: Samples, variance: Floats, bare: Floats, between: Mask, like: Problem
 ) -> tuple[Problem, Floats]:
-    """The problem, and the background that suits `bare`, the scan less its lines."""
+    """The problem, and the background that suits `bare`, the scan less its lines. Work carries on from `like`."""
     weight, trust, present = np.empty(variance.size), np.empty(variance.size), samples.present
+    total, least = 0.0, math.inf
     for i in range(variance.size):
         weight[i] = present[i] / variance[i]
-        trust[i] = weight[i] if between[i] else 1e-9 * weight[i]  # not 0, for scans that are all lines
-    penalty, background = fit_background(setup.basis, setup.roughness, bare, trust)
-    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, negligible, work)
+        trust[i], total, least = weight[i] * between[i], total + weight[i], min(least, variance[i])
+    _distrust_sharp(optics, bare, weight, trust)
+    penalty, background = fit_background(setup.basis, setup.roughness, bare, trust, 0.5 * total / setup.basis.low.size)
+    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, 1e-3 * math.sqrt(least), like.work)
     return by_reference(scan), background
 
 
 @compiled
-def with_noise(slack: Floats, noise: Floats) -> float:
-    """Add the detector's variance to `slack`, and return the level under which a line's tail does not matter."""
-    least = math.inf
-    for i in range(noise.size):
-        slack[i] += noise[i]
-        least = min(least, noise[i])
-    return 1e-3 * math.sqrt(least)
+def _distrust_sharp(optics: Optics, bare: Floats, weight: Floats, trust: Floats) -> None:
+    """Leave out what looks like a line that is not yet found, or the background would soften to follow it."""
+    density = optics.density
+    for i in range(bare.size):
+        lag = max(int(0.6 * density[i] + 0.5), 1)
+        if 2 * lag <= i < bare.size - 2 * lag:
+            bend = 6 * bare[i] - 4 * (bare[i - lag] + bare[i + lag]) + bare[i - 2 * lag] + bare[i + 2 * lag]
+            if bend > 0 and bend * bend * min(weight[i], weight[i - lag], weight[i + lag]) > 70 * 3.5**2:
+                for k in range(i - 2 * lag, i + 2 * lag + 1):
+                    trust[k] = 0.0
 
 
 @inlined
@@ -112,5 +117,5 @@ def weigh(
     noise, freedom, excess = detector_variance(
         optics, samples.detector, residual, model, variance, usable, between, samples.least
     )
-    negligible = with_noise(variance, noise)
-    return Weighed(pose(setup, samples, variance, bare, between, negligible, last.work)[0], noise, freedom, excess)
+    add_scaled(variance, 0, 1.0, noise, 0, noise.size)
+    return Weighed(pose(optics, setup, samples, variance, bare, between, last)[0], noise, freedom, excess)

@@ -49,8 +49,13 @@ def cut_out(
     edges = np.zeros((3, 1), np.int64)
     edges[1, 0] = high - low
     level = Columns(edges[0], edges[1], edges[2], np.ones(high - low))
-    variance = progress.background_variance[(low + high) // 2]
     target, weight = progress.residual[low:high].copy(), scan.weight[low:high].copy()
+    chi2 = 0.0
+    for i in range(weight.size):
+        weight[i] *= not progress.spikes[low + i]
+        chi2 += weight[i] * target[i] ** 2
+    # A misfit is no evidence about the background.
+    variance = progress.background_variance[(low + high) // 2] / max(chi2 / weight.size, 1.0)
     small = Problem(
         low,
         target,
@@ -63,8 +68,6 @@ def cut_out(
     )
     problem = by_reference(small)
     _restore(optics, problem, lines, target)
-    for i in range(weight.size):
-        weight[i] *= not progress.spikes[low + i]
     return problem, settle(optics, problem, weight, lines, np.zeros(1), math.inf)
 
 

@@ -113,6 +113,15 @@ def test_crowd_of_touching_lines(seed, background, detector):
     assert all("blended" in line.flags for line in result.lines)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_crowd_that_fills_the_scan_under_the_default_settings(seed):
+    rng = np.random.default_rng(seed)
+    truth = 1 + np.cumsum(rng.uniform(1.0, 1.8, 50))
+    axis, intensities = np.arange(0, truth[-1] + 2, 0.2), rng.uniform(500, 1500, 50)
+    built = solver(axis, background="smooth", detector="", tolerance=0.03)
+    assert_lines(built.solve(noisy(20 + spectrum(truth, intensities, axis), seed=seed)), truth, intensities)
+
+
 def test_result_cut_short_says_so():
     result = solver(more="[solver]\nmax_lines = 5").solve(noisy(spectrum(np.arange(5, 56, 5), 100)))
     assert len(result.lines) <= 5
