@@ -10,6 +10,7 @@ from linestream.solver.calibrate.fit import Fit, fit_family
 from linestream.solver.calibrate.placement import Placement, Scatter, leverage, loss, settle
 
 LEAST_TOLERANCE = 0.005
+USUAL_ERROR = 0.02
 MOST_MARGIN = 0.015
 WORTHWHILE = 6.0  # fall in χ² that a less simple shape must bring
 
@@ -73,12 +74,14 @@ def shape_error(fit: Fit, shot: float) -> float:
 
 
 def excess_error(residual: Array, noise: Array, freedom: Array, weighting_noise: Array) -> float:
-    """The rms of residuals beyond their noise variance, plus its standard error, so that a noisy lamp errs high."""
-    variance = 0.02**2
+    """The rms of residuals beyond their noise variance. It errs high if they are few or noisy."""
+    variance = USUAL_ERROR**2
     for _ in range(20):
-        weights = (variance + weighting_noise) ** -2.0
-        variance = max(float(weights @ (residual**2 - freedom * noise) / (weights @ freedom)), 1e-6)
-    return float(np.sqrt(variance + np.sqrt(2 / (weights @ freedom))))
+        weights = (max(variance, 0.01**2) + weighting_noise) ** -2.0  # no one bright line may speak for all
+        variance = max(float(weights @ (residual**2 - freedom * noise) / (weights @ freedom)), 0)
+    doubt = np.sqrt(2 * (weights * (variance + noise)) ** 2 @ freedom) / (weights @ freedom)
+    count = weights @ freedom / weights.max()
+    return float(np.sqrt(variance + doubt + USUAL_ERROR**2 / (count + 1)))
 
 
 def tolerance_for(error: float) -> float:

@@ -1,6 +1,6 @@
 """Measures a scanning Fabry-Pérot from a trace in which the lines repeat: the piezo's curve and the Airy width."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,18 +64,6 @@ def calibrate_etalon(
     correction = _correction(sweep, fsr, is_frequency)
     response = Response("airy", rounded(fwhm, fwhm / 1000), tolerance=tolerance_for(sweep.error), fsr=fsr)
     low, high = corrected(found.axis[[0, -1]], correction)
-    seen = np.array([line.position for line in sweep.lines])
-    order, mode = np.divmod(np.arange(seen.size), sweep.period)
-    folded = corrected(seen, correction) - order * fsr
-    warnings = [] if sweep.phase.size > 2 else ["the repeats show no curve of the piezo, or are too few to tell"]
-    if sweep.period > 1 and seen.size < 3 * sweep.period:
-        warnings.append(
-            f"{sweep.period} peaks were taken for one order, which is wrong if the ramp turns in this trace"
-        )
-    if sweep.error > 0.06:
-        warnings.append(
-            "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
-        )
     return Findings(
         Calibration(response, axis=Axis(unit, None, correction), background=Background("constant"), detector=detector),
         [(found.axis, found.values)],
@@ -84,9 +72,25 @@ def calibrate_etalon(
         {"airy": sweep.error},
         (rounded(low, fwhm / 100), rounded(high, fwhm / 100)),
         _samples_per_fwhm(found, sweep.peaks),
-        AxisFit(seen, (np.bincount(mode, folded) / np.bincount(mode))[mode] + order * fsr),
-        warnings,
+        _axis_fit(sweep, correction, fsr),
+        list(_warnings(sweep)),
     )
+
+
+def _axis_fit(sweep: _Sweep, correction: Correction | None, fsr: float) -> AxisFit:
+    seen = sweep.features.centre[sweep.peaks]
+    order, mode = np.divmod(np.arange(seen.size), sweep.period)
+    folded = corrected(seen, correction) - order * fsr
+    return AxisFit(seen, (np.bincount(mode, folded) / np.bincount(mode))[mode] + order * fsr)
+
+
+def _warnings(sweep: _Sweep) -> Iterator[str]:
+    if sweep.peaks.size < 2 + sweep.period:
+        yield "two repeats cannot show the piezo's curve; sweep over three orders or more"
+    if sweep.period > 1 and sweep.peaks.size < 3 * sweep.period:
+        yield f"{sweep.period} peaks were taken for one order, which is wrong if the ramp turns in this trace"
+    if sweep.error > 0.06:
+        yield "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
 
 
 def _along(features: Features, x: Array) -> Array:

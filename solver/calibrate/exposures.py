@@ -86,16 +86,19 @@ def local_noise(values: Array) -> Array:
 
 def _levelled_noise(values: Array, count: int) -> Array:
     """Smoothing or resampling correlates neighbours. The noise is what the differences level off at with the lag."""
-    best = shorter = _block_noise(values, 1, count)
-    least_growth = 1.6  # lines and continuum grow faster than this
-    for lag in (2, 4, 8, 16) if count > 3 else ():
-        longer = _block_noise(values, lag, count)
-        if np.percentile(longer, 25) < least_growth * np.percentile(shorter, 25):
-            best, least_growth = shorter, float(np.percentile(longer, 25) / np.percentile(shorter, 25))
-        if least_growth < 1.2:
-            break
-        shorter = longer
-    return best
+    by_lag = [_block_noise(values, 1, count)]
+    levels = [float(np.percentile(by_lag[0], 25))]  # in the quiet blocks
+    level, least_growth = levels[0], 1.6  # a continuum's differences grow faster than this
+    # Those of crowded lines level off too, but lines point only upwards, so the lowest values tell them from noise.
+    underside = np.percentile([np.ptp(np.percentile(block, [2, 25])) for block in np.array_split(values, count)], 25)
+    while count > 3 and least_growth >= 1.2 and len(by_lag) < 5:
+        by_lag.append(_block_noise(values, 2 ** len(by_lag), count))
+        levels.append(float(np.percentile(by_lag[-1], 25)))
+        if levels[-1] < least_growth * levels[-2] and levels[-2] < 1.2 * underside:
+            level, least_growth = levels[-2], levels[-1] / levels[-2]
+    # The shortest lag that sees the noise at all shows best how it changes along the scan.
+    sigmas, seen = next(pair for pair in zip(by_lag, levels, strict=True) if pair[1] >= 0.15 * level)
+    return sigmas * (level / seen if seen else 1)
 
 
 def _block_noise(values: Array, lag: int, count: int) -> Array:

@@ -37,12 +37,14 @@ class AxisFit:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Attributes:
-    spectra: axis and mean values of each distinct exposure.
-    peaks: the position of every peak, and what became of it.
-    errors: for each shape tried, its rms error on lines left out of the fit, as a share of the peak.
-    span: the part of the corrected axis that the lines cover.
-    warnings: what the user should know before trusting the calibration.
+    """A calibration and the evidence for it.
+
+    Attributes:
+        spectra: axis and mean values of each distinct exposure.
+        peaks: the position of every peak, and what became of it.
+        errors: for each shape tried, its rms error on lines left out of the fit, as a share of the peak.
+        span: the part of the corrected axis that the lines cover.
+        warnings: what the user should know before trusting the calibration.
     """
 
     calibration: Calibration

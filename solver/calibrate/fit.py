@@ -17,12 +17,14 @@ SHOT_EVIDENCE = 9.0  # fall in χ² that shot noise must bring before it is beli
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Attributes:
-    members: (lines,) the cutouts that were fitted.
-    placement: every cutout under the fitted shape.
-    held_out: every cutout under the shape that the other lines give.
-    width_doubt: (lines,) standard deviation of the held-out log width.
-    terms: the solution, for `trends`; its widths are in units of `unit_width`.
+    """One family of shapes, fitted along the axis.
+
+    Attributes:
+        members: (lines,) the cutouts that were fitted.
+        placement: every cutout under the fitted shape.
+        held_out: every cutout under the shape that the other lines give.
+        width_doubt: (lines,) standard deviation of the held-out log width.
+        terms: the solution, for `trends`; its widths are in units of `unit_width`.
     """
 
     members: Mask

@@ -55,7 +55,7 @@ class Trial:
 
     @property
     def blended(self) -> Mask:
-        return self._better_as_two(self.lenient)
+        return self._better_as_two(self.lenient) & (self.lenient > 3 * self.freedom + 10)
 
     @property
     def odd(self) -> Mask:

@@ -34,12 +34,14 @@ Term = tuple[int, Array, float, dict[str, float]]  # quantity, loading at the kn
 
 @dataclass(frozen=True, eq=False)
 class Trends:
-    """Attributes:
-    knots: (knots,) positions, between which every loading is linear.
-    shape_knots: those of the knots at which the shape's loadings bend.
-    quantity: (terms,) what each term adds to.
-    loadings: (knots, terms).
-    log_size, powers: the prior's log standard deviations are log_size + powers @ hyperparameters.
+    """The terms of the model, for one set of lines.
+
+    Attributes:
+        knots: (knots,) positions, between which every loading is linear.
+        shape_knots: those of the knots at which the shape's loadings bend.
+        quantity: (terms,) what each term adds to.
+        loadings: (knots, terms).
+        log_size, powers: the prior's log standard deviations are log_size + powers @ hyperparameters.
     """
 
     knots: Array

@@ -1,0 +1,72 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from calibrate.made_lamps import Lamp, sweep
+from typer.testing import CliRunner
+
+from linestream import load_calibration
+from linestream.cli import app
+from linestream.solver.axis import corrected
+
+MERCURY_VACUUM = np.array([404.7708, 407.8988, 435.9560, 546.2268, 577.1210, 579.2276])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    """A mercury lamp and a dark, on a falling axis that reads 2 nm low, with one hot pixel on a line."""
+    monkeypatch.chdir(tmp_path)
+    axis = 600 - 0.15 * np.arange(1500)
+    lamp = Lamp(lines=[((602 - line) / 0.15, 5e3 + 10 * line) for line in MERCURY_VACUUM], floor=1000)
+    hot = 900 * (np.arange(1500) == 373)
+    for name, exposure in (("lamp.csv", 1), ("dark.csv", 0)):
+        np.savetxt(name, np.column_stack([axis, lamp.scan(exposure=exposure)[1] + hot]), delimiter=",")
+    return tmp_path
+
+
+def test_every_option_together(folder):
+    words = "calibrate lamp.csv -o out.toml --lamp HgAr --vacuum --dark dark.csv --saturation 60000 --plot fit.png"
+    done = subprocess.run([sys.executable, "-m", "linestream", *words.split()], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "6 used" in done.stdout
+    assert "6 lines matched in vacuum" in done.stdout
+    calibration = load_calibration("out.toml")
+    assert corrected(MERCURY_VACUUM - 2, calibration.axis.correction) == pytest.approx(MERCURY_VACUUM, abs=0.003)
+    detector = calibration.detector
+    assert (detector.hot_pixels, detector.saturation, round(detector.dark)) == ((373,), 60000, 1000)
+    assert calibration.response.tolerance < 0.01
+    assert "\nversion = 1\n" in (folder / "out.toml").read_text(encoding="utf-8")
+    assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fsr_takes_a_unit(folder):
+    np.savetxt("trace.csv", np.column_stack(sweep([(0.3, 1)])[:2]), delimiter=",")
+    done = CliRunner().invoke(app, ["calibrate", "trace.csv", "-o", "out.toml", "--fsr", "1.5GHz", "--plot", "fit.svg"])
+    assert "finesse 40.0" in done.stdout
+    calibration = load_calibration("out.toml")
+    assert (calibration.response.fsr, calibration.axis.unit) == (1.5, "GHz")
+    assert "straight sweep (GHz)" in (folder / "fit.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("dark.csv", "dark.csv: no lines stand out of the noise"),
+        ("absent.csv", "absent.csv"),
+        ("lamp.csv --lamp argon", "unknown lamp 'argon'; choose from"),
+        ("lamp.csv --vacuum", "only with --lamp"),
+        ("lamp.csv --fsr -3", "not a positive number"),
+        ("lamp.csv --fsr 3 --lamp hg", "give one of them"),
+        ("lamp.csv --saturation nan", "finite"),
+        ("lamp.csv --plot fit.doc", "must end in"),
+        ("lamp.csv -o lamp.csv", "would be overwritten"),
+        ("lamp.csv -o absent/out.toml", "does not exist"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_the_old_file(folder, words, message):
+    (folder / "out.toml").write_text("old")
+    done = CliRunner().invoke(app, ["calibrate", "-o", "out.toml", *words.split()])
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr.splitlines()[-1]
+    assert (folder / "out.toml").read_text() == "old"
