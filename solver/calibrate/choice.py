@@ -75,6 +75,8 @@ def shape_error(fit: Fit, shot: float) -> float:
 
 def excess_error(residual: Array, noise: Array, freedom: Array, weighting_noise: Array) -> float:
     """The rms of residuals beyond their noise variance. It errs high if they are few or noisy."""
+    if freedom.sum() < 0.01:  # a shape so narrow that it fits any samples says nothing
+        return 1.0
     variance = USUAL_ERROR**2
     for _ in range(20):
         weights = (max(variance, 0.01**2) + weighting_noise) ** -2.0  # no one bright line may speak for all

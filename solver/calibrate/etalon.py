@@ -186,7 +186,7 @@ def _fit_sweep(features: Features, peaks: Indices, period: int, detector: Detect
         residuals.append((y - fitted)[core] / top)
         variances.append(noise[core] / top**2)
     residual, variance = np.concatenate(residuals), np.concatenate(variances)
-    freedom = np.full(residual.size, max(1 - (phase.size + 2 * period) / residual.size, 0.2))
+    freedom = np.full(residual.size, max(1 - (phase.size + 2 * period) / max(residual.size, 1), 0.2))
     return _Sweep(features, peaks, period, phase, width, excess_error(residual, variance, freedom, variance), lines)
 
 

@@ -5,6 +5,7 @@ from calibrate.made_lamps import Lamp
 
 from linestream import parse_calibration
 from linestream.solver.axis import fwhm_at
+from linestream.solver.calibrate.choice import excess_error
 from linestream.solver.calibrate.exposures import LampError
 from linestream.solver.calibrate.lamp import calibrate_lamp
 from linestream.solver.calibrate.writing import calibration_text
@@ -113,3 +114,7 @@ def test_the_solver_then_keeps_singles_single_and_resolves_a_pair_at_any_exposur
         positions = [line.position for line in solver.solve(lamp.scan(scene, exposure)[1]).lines]
         assert positions == pytest.approx([place for place, _ in scene], abs=0.5)
         assert positions[3] - positions[2] == pytest.approx(3.2, rel=0.05)
+
+
+def test_no_residuals_mean_no_confidence():
+    assert excess_error(*np.zeros((4, 0))) == 1
