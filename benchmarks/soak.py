@@ -168,7 +168,7 @@ def endurance(scans: int) -> Iterator[Figure]:
     received = told_gone = 0
     memory = []
     with (
-        grating_config(rate=400, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
+        grating_config(rate=300, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
         ChildDaemon(config) as daemon,
         bare_subscriber(daemon.publish, b"", queue=1),
         Subscriber(daemon.publish, since="start") as subscriber,

@@ -8,7 +8,7 @@ import msgspec
 from linestream.daemon.control_client import read_reply, send_request
 from linestream.daemon.control_protocol import ControlError
 from linestream.daemon.messages import History
-from linestream.daemon.sockets import Socket
+from linestream.daemon.sockets import Socket, has_message
 
 # Half a minute in all, which outlasts a restart.
 ATTEMPT_SECONDS = (2.0, 4.0, 8.0, 16.0)
@@ -27,7 +27,7 @@ class Backfill:
 
     def answer(self) -> History | None:
         """None while it is awaited. Raises TimeoutError after the last attempt."""
-        if self.socket is not None and self.socket.poll(0):
+        if self.socket is not None and has_message(self.socket):
             try:
                 return msgspec.convert(read_reply(self.socket), History)
             except (ControlError, ValueError) as error:

@@ -23,7 +23,7 @@ from linestream.daemon.messages import (
     decode_result,
     decode_scan,
 )
-from linestream.daemon.sockets import Context, Socket, connect
+from linestream.daemon.sockets import Context, Socket, connect, has_message
 
 log = logging.getLogger(__name__)
 # ZeroMQ's receive queue holds this many messages. If it was full, newer ones may have been lost behind it.
@@ -154,7 +154,7 @@ class Feed:
     def _read(self) -> int:
         """Take in the messages that have arrived, and return their number."""
         count = 0
-        while count < _QUEUE_MESSAGES and self._socket.poll(0):
+        while count < _QUEUE_MESSAGES and has_message(self._socket):
             count += 1
             try:
                 topic, body = self._socket.recv_multipart()

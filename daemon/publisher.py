@@ -9,7 +9,7 @@ import zmq
 from linestream.daemon.config import StreamTable
 from linestream.daemon.gate import Gate
 from linestream.daemon.messages import FORMAT_VERSION, LINES, SCAN, STATUS, Status, encode
-from linestream.daemon.sockets import bind
+from linestream.daemon.sockets import bind, has_message
 
 
 class Publisher:
@@ -59,7 +59,7 @@ class Publisher:
 
     def _read_subscriptions(self) -> None:
         until = time.monotonic() + 0.005
-        while self._socket.poll(0) and time.monotonic() < until:
+        while has_message(self._socket) and time.monotonic() < until:
             frame = self._socket.recv()
             subscribes, prefix = frame[:1] == b"\x01", frame[1:]
             if SCAN.startswith(prefix) and frame[:1] in (b"\x00", b"\x01"):

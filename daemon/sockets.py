@@ -3,6 +3,7 @@
 import errno
 import socket as stdlib_socket
 from pathlib import Path
+from typing import cast
 
 import zmq
 
@@ -57,6 +58,11 @@ def bind(socket: Socket, address: str, key: str) -> str:
         }.get(error.errno or 0, "")
         raise StartError(f"{key}: cannot bind {address}: {zmq.strerror(error.errno or 0)}{hint}") from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def has_message(socket: Socket) -> bool:
+    """Unlike a poll, this keeps the interpreter, which a busy process is slow to get back."""
+    return bool(cast(int, socket.getsockopt(zmq.EVENTS)) & zmq.POLLIN)
 
 
 def _refuse_taken_path(path: Path) -> None:

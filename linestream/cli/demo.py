@@ -1,10 +1,11 @@
 """`linestream demo`: simulator, driver, daemon and subscriber together."""
 
+import os
 import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,7 @@ from linestream.cli.listen import report_losses
 from linestream.cli.output import Format, FormatOption, ResultPrinter, with_sigma
 from linestream.cli.refusal import complain, refusing
 from linestream.cli.target import FAILED
+from linestream.cli.view import child_view, require_bokeh
 
 if TYPE_CHECKING:
     from linestream.daemon.child import ChildDaemon
@@ -24,13 +26,17 @@ if TYPE_CHECKING:
     from linestream.solver.result import Line
 
 _SILENT_SECONDS = 90.0
+_SCANS = 12
 
 
 def demo(
     instrument: Annotated[str, typer.Option(metavar="DRIVER", help="The driver to run.")] = "ocean-sts",
     scene: Annotated[str | None, typer.Option(metavar="NAME", help="What the instrument sees.")] = None,
-    scans: Annotated[int, typer.Option(min=1, metavar="N", help="How many results to receive.")] = 12,
+    scans: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help=f"How many results to receive [default: {_SCANS}]")
+    ] = None,
     form: FormatOption = Format.table,
+    view: Annotated[bool, typer.Option("--view", help="Serve the live page too, until Ctrl-C or --scans.")] = False,
 ) -> None:
     """Run a simulated instrument, its real driver, the daemon and a subscriber, and print what arrives."""
     from linestream.daemon.child import ChildError
@@ -38,11 +44,22 @@ def demo(
 
     # Ends the daemon too, by way of the `with` below.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if view:
+        with refusing(ValueError):
+            require_bokeh()
     try:
-        with refusing(ValueError), simulated_daemon(instrument, scene) as (simulation, daemon):
+        with (
+            refusing(ValueError),
+            simulated_daemon(instrument, scene) as (simulation, daemon),
+            child_view(daemon.publish) if view else nullcontext() as url,
+        ):
             print(f"simulator -> {instrument} driver -> solver -> {daemon.publish} -> subscriber", file=sys.stderr)
+            if url:
+                _open_page(url)
             with Subscriber(daemon.publish, since="start") as subscriber:
-                _show((_next_result(subscriber, daemon) for _ in range(scans)), simulation, form)
+                _show((_next_result(subscriber, daemon) for _ in range(scans or _SCANS)), simulation, form)
+            if url and not scans:
+                _keep_running(daemon, url)
     except ChildError as error:
         complain(error)
         raise typer.Exit(FAILED) from None
@@ -58,6 +75,24 @@ def simulated_daemon(driver: str, scene: str | None) -> Iterator[tuple["Simulati
         config = write_local_config(Path(folder), simulation.instrument, simulation.calibration, name="demo")
         with ChildDaemon(config) as daemon:
             yield simulation, daemon
+
+
+def _open_page(url: str) -> None:
+    import webbrowser
+
+    print(f"Live view: {url}", file=sys.stderr)
+    # Without a desktop, a text browser would take the terminal over.
+    if sys.stderr.isatty() and (sys.platform == "darwin" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}):
+        webbrowser.open(url)
+
+
+def _keep_running(daemon: "ChildDaemon", url: str) -> None:
+    with suppress(KeyboardInterrupt):
+        sys.stdout.flush()
+        print(f"The live view goes on at {url} until Ctrl-C.", file=sys.stderr)
+        daemon.process.wait()
+        if daemon.process.returncode:
+            daemon.check_alive()
 
 
 def _next_result(subscriber: "Subscriber", daemon: "ChildDaemon") -> "StreamResult":
