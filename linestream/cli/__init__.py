@@ -17,6 +17,7 @@ from linestream.cli.run import run
 from linestream.cli.simulate import simulate
 from linestream.cli.solve import solve
 from linestream.cli.status import status
+from linestream.cli.view import view
 
 app = typer.Typer(
     help="Turn spectrometer scans into spectral lines, and stream them.",
@@ -34,6 +35,7 @@ app.command()(init)
 app.command()(check)
 app.command()(run)
 app.command()(listen)
+app.command()(view)
 app.command()(status)
 app.command()(ctl)
 app.command()(export)

@@ -1,0 +1,69 @@
+import json
+import re
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import pytest
+
+from linestream.view.server import bind, is_private
+
+COMMAND = [sys.executable, "-m", "linestream"]
+
+
+def get(url, path, **headers):
+    with closing(HTTPConnection(urlsplit(url).netloc, timeout=60)) as connection:
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read()
+
+
+def test_demo_serves_the_view_on_loopback_until_interrupted(tmp_path, monkeypatch):
+    monkeypatch.setenv("CACHE_DIRECTORY", str(tmp_path))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*COMMAND, "demo", "--view", "--instrument", "sim"], **pipes) as demo:
+        try:
+            url = re.search(r"http://127\.0\.0\.1:\d+/", next(line for line in demo.stderr if "Ctrl-C" in line))[0]
+            while not (frame := json.loads(get(url, "/frame")[1])).get("scan"):
+                assert demo.poll() is None
+            assert (frame["status"]["instrument"], len(frame["rows"])) == ("demo", 7)
+            assert get(url, "/", Host="localhost:9")[0] == 200
+            assert get(url, "/frame", Host="another-site.example")[0] == 404
+            assert get(url, "/frame?span=7")[0] == get(url, "/frame?line=x")[0] == 400
+            assert json.loads(get(url, "/frame?line=9999")[1])["chosen"] == 9999
+            # A page that was opened on an earlier process holds a number that means nothing to this one.
+            assert json.loads(get(url, "/frame?line=9999&viewer=earlier")[1])["chosen"] != 9999
+        finally:
+            demo.send_signal(signal.SIGTERM)
+        output, log = demo.communicate(timeout=60)
+    assert (demo.returncode, log) == (0, "")
+    assert "true position" in output
+    with pytest.raises(ConnectionError):
+        get(url, "/")
+
+
+@pytest.mark.parametrize("arguments", [["view"], ["demo", "--view"]])
+def test_missing_bokeh_gets_one_plain_message(arguments):
+    program = "import sys; sys.modules['bokeh'] = None; from linestream.cli import main; main()"
+    run = subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True, timeout=60)
+    assert (run.returncode, run.stdout) == (2, "")
+    assert re.fullmatch(r"linestream: the live view needs Bokeh.*extra `view`.*\n", run.stderr)
+
+
+def test_bad_and_busy_addresses_are_refused():
+    with pytest.raises(ValueError, match="'8556' is not HOST:PORT"):
+        bind("8556")
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(ValueError, match=r"cannot bind.* in use"):
+        bind(f"127.0.0.1:{taken.getsockname()[1]}")
+
+
+def test_only_loopback_counts_as_private():
+    bound, url = bind("localhost:0")
+    with bound, socket.socket() as on_every_interface:
+        assert url == f"http://127.0.0.1:{bound.getsockname()[1]}/"
+        assert is_private(bound)
+        assert not is_private(on_every_interface)
