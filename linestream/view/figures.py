@@ -32,7 +32,6 @@ def _source(name: str, *columns: str) -> models.ColumnDataSource:
 def _plot(name: str, **options: Any) -> figure:
     ranges: dict[str, Any] = {"x_range": (0, 1), "y_range": (0, 1)}
     plot = figure(name=name, sizing_mode="stretch_both", tools="", toolbar_location=None, **ranges, **options)
-    plot.stylesheets = [":host { --outline-color: transparent; outline: none; }"]
     # Equal margins keep the axes of stacked plots in line.
     plot.update(
         min_border_left=68, min_border_right=22, min_border_top=6, min_border_bottom=8, outline_line_color=_RULE
@@ -42,6 +41,7 @@ def _plot(name: str, **options: Any) -> figure:
         axis.update(major_label_text_color=_SCAN, major_label_text_font="system-ui", major_tick_in=0)
     plot.grid.grid_line_color = "#eef1f4"
     plot.yaxis.ticker = models.BasicTicker(desired_num_ticks=4)
+    plot.yaxis.formatter = models.BasicTickFormatter(power_limit_low=-6, power_limit_high=6)
     return plot
 
 

@@ -99,6 +99,7 @@ def test_page_follows_a_daemon_through_its_life(bench):
 
 def shows_what_was_published(bench, result, scan):
     expect(bench.page.locator("#summary")).to_contain_text(f"{result.sequence} at ")
+    expect(bench.page.locator(".plot.filled")).to_have_count(5)
     for column, values in (("axis", scan.axis), ("values", scan.values), ("residual", scan.values - scan.fit)):
         assert bench.drawn("samples", column) == values.tolist()
     assert bench.drawn("samples", "fit") == scan.fit.tolist()

@@ -52,6 +52,8 @@ export class Plots {
       const range = this.part(name).x_range;
       range.change.connect(() => this.#zoomed(name, range));
       element(name).addEventListener("dblclick", () => this.showAll());
+      // Bokeh would leave a focus ring around a plot that was clicked.
+      element(name).addEventListener("pointerup", () => document.activeElement.blur());
     }
     const { selected } = this.part("targets");
     selected.properties.indices.change.connect(() => {
@@ -64,6 +66,8 @@ export class Plots {
   show(frame) {
     this.#frame = frame;
     const { scan, result, numbers, chosen } = frame;
+    for (const name of ["scan", "residual"]) element(name).classList.toggle("filled", Boolean(scan));
+    for (const name of ["sticks", "position", "intensity"]) element(name).classList.add("filled");
     const samples = this.part("samples");
     samples.data = Object.fromEntries(Object.keys(samples.data).map((name) => [name, floats(scan?.[name] ?? [])]));
     this.part("noise").data = { bottom: [-result.noise], top: [result.noise] };

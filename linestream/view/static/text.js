@@ -74,10 +74,9 @@ function newRow() {
   return row;
 }
 
-export function showResult({ result, rows, numbers, chosen, folded, scan }) {
+export function showResult({ result, rows, numbers, chosen, folded }) {
   const { unit } = result;
-  const summary = `${result.sequence} at ${clock(result.time)}, reduced χ² ${result.reduced_chi2.toFixed(2)}`;
-  say("summary", scan ? summary : `${summary}; its samples came before the view connected`);
+  say("summary", `${result.sequence} at ${clock(result.time)}, reduced χ² ${result.reduced_chi2.toFixed(2)}`);
   say("scan-flags", result.flags.join(", "));
   say("count", String(rows.length));
   say("axis-name", inUnit(folded ? "Position within one order" : "Position", unit));
