@@ -4,8 +4,8 @@ import os
 
 import typer
 
-from linestream.cli.check import check
 from linestream.cli.calibrate import calibrate
+from linestream.cli.check import check
 from linestream.cli.convert import convert
 from linestream.cli.ctl import ctl
 from linestream.cli.demo import demo
