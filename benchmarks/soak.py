@@ -168,15 +168,15 @@ def endurance(scans: int) -> Iterator[Figure]:
     received = told_gone = 0
     memory = []
     with (
-        grating_config(rate=300, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
+        grating_config(rate=400, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
         ChildDaemon(config) as daemon,
         bare_subscriber(daemon.publish, b"", queue=1),
         Subscriber(daemon.publish, since="start") as subscriber,
     ):
-        while received < scans:
+        while received + told_gone < scans:
             told_gone += _gone(result := subscriber.receive(PATIENCE))
             received += 1
-            if received % 500 == 0 and received >= min(SETTLING_SCANS, scans // 2):
+            if received % 500 == 0 and received >= SETTLING_SCANS:
                 memory.append(subscriber.status(PATIENCE).memory_bytes / 1e6)
             if received % 10_000 == 5000:
                 daemon.process.send_signal(signal.SIGHUP)
@@ -186,6 +186,7 @@ def endurance(scans: int) -> Iterator[Figure]:
         while result.sequence < status.sequence:
             told_gone += _gone(result := subscriber.receive(PATIENCE))
             received += 1
+    spread = max(memory) - min(memory) if len(memory) > 1 else float("inf")
     counters, dropped = status.counters, sum(status.counters.dropped.values())
     yield Figure("scans acquired", counters.acquired)
     yield Figure("scans published", counters.published)
@@ -194,7 +195,7 @@ def endurance(scans: int) -> Iterator[Figure]:
     yield Figure("scans that the daemon cannot account for", abs(counters.acquired - counters.published - dropped), 1)
     yield Figure("results that the live subscriber did not get", abs(counters.published - received), 1)
     yield Figure("scans that it neither got nor was told of", abs(status.sequence - received - told_gone), 1)
-    yield Figure(f"MB between the least and most memory, after {SETTLING_SCANS} scans", max(memory) - min(memory), 5)
+    yield Figure(f"MB between the least and most memory, after {SETTLING_SCANS} scans", spread, 5)
     yield Figure("MB of memory at the peak", peak, 250)
     yield Figure("MB on disk, with a limit of 100", disk)
 
@@ -205,7 +206,7 @@ def _gone(result: StreamResult) -> int:
 
 def main(
     parts: Annotated[list[Part] | None, typer.Argument(help="By default, all.")] = None,
-    scans: Annotated[int, typer.Option(min=1000, help="Results to publish in the endurance run.")] = 200_000,
+    scans: Annotated[int, typer.Option(min=10_000, help="Scans to acquire in the endurance run.")] = 200_000,
 ) -> None:
     """Soak the daemon. The journal goes in the temporary folder, so set TMPDIR to measure another disk."""
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
