@@ -55,5 +55,7 @@ class Refiner:
             return Result(flags=_SCAN_FLAG_NAMES[bits])
         if not math.isfinite(reduced_chi2 + background + noise + table.sum()):
             return Result(flags=("poor_fit",))
-        lines = tuple([Line(*row[:4], _LINE_FLAG_NAMES[int(row[4])], *row[5:]) for row in table.tolist()])
+        lines = tuple(
+            [Line(x, dx, z, dz, _LINE_FLAG_NAMES[int(doubts)], *rest) for x, dx, z, dz, doubts, *rest in table.tolist()]
+        )
         return Result(lines, reduced_chi2, _SCAN_FLAG_NAMES[bits], 0.0, background, noise, self._axis, fit, continuum)

@@ -72,7 +72,7 @@ class Solver:
         """
         began = time.perf_counter()
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         samples = np.array(values, float)  # a copy is contiguous and writable, so that one compilation serves
         if samples.shape != self._sampling.x.shape:
             raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")

@@ -28,6 +28,7 @@ from linestream.solver.refine.window import Progress, cut_out, put_back
 
 TOUCHING = 1.5  # FWHM
 CLOSE = 0.02  # a long comb that a broad line matches to this share is doubtful, however small the noise
+DIP = 0.03
 LONGEST = 64  # lines of a comb on either side of one
 
 
@@ -80,6 +81,51 @@ def _signal(problem: Problem) -> float:
     return total
 
 
+@compiled
+def _maxima(problem: Problem, account: Fit) -> int:
+    """How many maxima of the fitted curve are parted by a dip of at least DIP of the highest."""
+    target, residual, dip = problem.target, account.residual, 0.0
+    for i in range(target.size):
+        dip = max(dip, DIP * (target[i] - residual[i] - account.background[0]))
+    count, top, bottom, rising = 0, -math.inf, math.inf, True
+    for i in range(target.size):
+        level = target[i] - residual[i]
+        top, bottom = max(top, level), min(bottom, level)
+        if rising and level < top - dip:
+            count, bottom, rising = count + 1, level, False
+        elif not rising and level > bottom + dip:
+            top, rising = level, True
+    return count
+
+
+@compiled
+def _shows_more_lines(problem: Problem, narrow: Fit, broad: Fit, benefit_of_doubt: bool) -> bool:
+    """Whether the samples plainly have maxima that the account with a broad line lacks.
+
+    A tolerance may excuse the dips between them, but no error in a smooth shape makes dips. With the
+    `benefit_of_doubt`, it is enough that both accounts still fit badly.
+    """
+    spared = max(narrow.jacobian.low.size - broad.jacobian.low.size, 1)
+    scatter = narrow.chi2 / max(narrow.residual.size - narrow.jacobian.low.size, 1)
+    undecided = benefit_of_doubt and scatter > 2 and broad.chi2 > 0.7 * narrow.chi2
+    plain = undecided or improbable((broad.chi2 - narrow.chi2) / scatter, spared, 5.0)
+    return plain and _maxima(problem, narrow) > _maxima(problem, broad)
+
+
+@inlined
+def _rival(
+    optics: Optics, problem: Problem, comb: Fit, lines: Floats, most: int, left: float, right: float, price: float
+) -> Fit:
+    """Fit `lines` in the comb's place, then add narrow ones up to `most` while there is hope of matching it."""
+    goal = comb.chi2 + price * max(comb.lines.shape[0] - 1, 1.5)
+    rival = settle(optics, problem, comb.weight, lines, comb.background, math.inf if most else goal)
+    for count in range(lines.shape[0] + 1, most + 1):
+        before, rival = rival.chi2, improve(optics, problem, rival, left, right, price, count)
+        if rival.lines.shape[0] < count or rival.chi2 - 1.5 * (most - count) * (before - rival.chi2) > goal:
+            break
+    return rival
+
+
 @inlined
 def _contest(
     optics: Optics, problem: Problem, comb: Fit, left: float, right: float, price: float, exact: bool
@@ -90,21 +136,17 @@ def _contest(
     count = comb.lines.shape[0] + 2 * broad.size  # a broad line stands for three
     for contender in range(min(count, 1) + min(broad.size, 1)):
         if contender == 0:
-            lines, most_lines = _envelope(optics, comb.lines, 0.5 * (left + right)), min(count - 3, 8) * (count > 4)
+            lines, most = _envelope(optics, comb.lines, 0.5 * (left + right)), min(count - 3, 8) * (count > 4)
         else:
-            lines, most_lines = omitting(comb.lines, broad), min(count, 12)
-        goal = math.inf if most_lines else comb.chi2 + 1.5 * price
-        rival = settle(optics, problem, comb.weight, lines, comb.background, goal)
-        if most_lines:
-            rival = improve(optics, problem, rival, left, right, price, most_lines)
-        cheaper = cost_of(problem, rival, price) < cost_of(problem, comb, price) - MARGIN
-        # A tolerance can hide the dips of a true comb. Then cheaper is not enough: the comb's lead must be no more
-        # than its further parameters would win from noise.
-        spared = max(comb.jacobian.low.size - rival.jacobian.low.size, 1)
-        if cheaper and (exact or broad.size or not improbable(rival.chi2 - comb.chi2, spared, 2.5)):
+            lines, most = omitting(comb.lines, broad), min(count, comb.lines.shape[0] + 6)
+        rival = _rival(optics, problem, comb, lines, most, left, right, price)
+        cheaper, lead = cost_of(problem, rival, price) < cost_of(problem, comb, price) - MARGIN, rival.chi2 - comb.chi2
+        if not exact and contender == 0 and _shows_more_lines(problem, comb, rival, True):
+            continue
+        if cheaper or (not exact and contender == 1 and _shows_more_lines(problem, rival, comb, False)):
             return rival, UNTESTED
-        close = count > 4 and rival.chi2 - comb.chi2 < CLOSE**2 * _signal(problem)
-        if not broad.size and (cheaper or (rival.lines.shape[0] == 1 and rival.chi2 < comb.chi2 + price) or close):
+        close = (rival.lines.shape[0] == 1 and lead < price) or (count > 4 and lead < CLOSE**2 * _signal(problem))
+        if not broad.size and close:
             mark = AMBIGUOUS
     return comb, mark
 
@@ -125,7 +167,8 @@ def contest_combs(
             mark = TESTED if rows.size == 1 else UNTESTED
         elif right - left < 3 * WIDEST * fwhm:
             margin = max(0.5 * (right - left), 2 * fwhm)
-            problem, comb = cut_out(optics, scan, progress, picked(lines, rows), left - margin, right + margin)
+            group = picked(lines, rows)
+            problem, comb = cut_out(optics, scan, progress, group, left - margin, right + margin, rows.size > 3)
             winner, mark = _contest(optics, problem, comb, left, right, price, exact)
             if mark == UNTESTED:
                 for j in rows:

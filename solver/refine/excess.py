@@ -64,9 +64,10 @@ def _clear_excess(squares: Floats, expected: float, share: float, sigmas: float)
 
 
 @compiled
-def fast_excess(optics: Optics, values: Floats, variance: Floats, usable: Mask) -> float:
+def fast_excess(optics: Optics, values: Floats, variance: Floats, usable: Mask, fitted: bool) -> float:
     """The factor by which `variance` falls short of the noise that varies faster than any line; at least 1."""
-    return _clear_excess(_differences(values, variance, usable, _run_length(optics), 4), 1.0, 0.5, 3.0)
+    length = _run_length(optics) if fitted else (_run_length(optics) + 1) // 2  # whole lines need more suppressing
+    return _clear_excess(_differences(values, variance, usable, length, 4), 1.0, 0.5, 3.0)
 
 
 @compiled

@@ -195,7 +195,7 @@ def advance(optics: Optics, lines: Floats, background: Floats, step: Floats) -> 
             least, most = _limits(optics, lines[j, POSITION], field)
             moved[count, field] = min(max(lines[j, field] + change, least), most)
             column += 1
-        count += moved[count, AREA] > 0
+        count += moved[count, AREA] > 0 and math.isfinite(moved[count, AREA] + moved[count, POSITION])
     raised = background.copy()
     add_scaled(raised, 0, 1.0, step, 0, raised.size)
     return moved[:count], raised

@@ -86,7 +86,9 @@ def span(optics: Optics, left: float, right: float) -> tuple[int, int]:
 @compiled
 def reach(optics: Optics, contrast: float) -> float:
     """Offset in FWHM beyond which a line stays under 1 / `contrast` of its peak."""
-    return float(optics.fade[min(int(2 * math.log10(min(max(contrast, 1.0), 1e30))) + 1, optics.fade.size - 1)])
+    return float(
+        optics.fade[min(int(2 * math.log10(min(contrast, 1e30) if contrast > 1 else 1.0)) + 1, optics.fade.size - 1)]
+    )
 
 
 @compiled

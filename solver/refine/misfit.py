@@ -11,6 +11,7 @@ from linestream.solver.refine.fit import Problem, parameters_of
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
 from linestream.solver.refine.skyline import add_columns
 
+PLAIN = 4.5  # sigmas
 MISFIT_REACH = 1.75  # FWHM on either side of a line
 
 
@@ -41,20 +42,22 @@ def misfit_around(
 def robust_weight(
     optics: Optics, scan: Problem, spikes: Mask, lines: Floats, background: Floats, residual: Floats
 ) -> Floats:
-    """The scan's weights, 0 at spikes and lowered by the misfit around each line.
+    """The scan's weights, 0 at spikes and lowered by the misfit around each line and wherever else the model
+    falls plainly short.
 
     A sample under the background keeps its weight: whatever the lines are, it shows that the background is too high.
     """
     weight, x, whole, above = scan.weight.copy(), optics.x, scan.weight, scan.target.copy()
     add_columns(above, scan.basis, background, -1.0)
     for i in range(spikes.size):
-        weight[i] *= not spikes[i]
+        surplus = whole[i] * max(residual[i], 0.0) ** 2 / PLAIN**2  # may be a line that is not yet found
+        weight[i] *= (not spikes[i]) / max(surplus, 1.0)
     for j in range(lines.shape[0]):
         position = lines[j, POSITION]
         half = MISFIT_REACH * (lines[j, WIDTH] or fwhm_at(optics, position))
         misfit = misfit_around(optics, scan, weight, residual, position, half, parameters_of(lines[j]))
         low, high = span(optics, position - half, position + half) if misfit > 1 else (0, 0)
         for i in range(low, high):
-            if abs(wrapped(x[i] - position, optics.period)) <= half and above[i] * math.sqrt(whole[i]) > -4:
+            if abs(wrapped(x[i] - position, optics.period)) <= half and above[i] * math.sqrt(whole[i]) > -PLAIN:
                 weight[i] = min(weight[i], whole[i] / misfit)
     return weight

@@ -19,6 +19,7 @@ STEPS = 60
 BROAD_SURCHARGE = 8.0
 # A spike costs more than a line, so that a line which covers few samples is not taken for one.
 SPIKE_SURCHARGE = 8.0
+STANDS_OUT = 10.0  # times the mean χ² of the other samples
 MARGIN = 0.5  # χ²; a move must gain this much, so that two moves cannot undo each other for ever
 
 
@@ -48,7 +49,7 @@ def settle(optics: Optics, problem: Problem, weight: Floats, lines: Floats, back
 
 
 @compiled
-def without(optics: Optics, lines: Floats, row: int) -> Floats:
+def _without(optics: Optics, lines: Floats, row: int) -> Floats:
     """The lines less one. A close neighbour takes over its area, at their common centre."""
     lines = lines.copy()
     heir, offset = nearest(lines, lines[row, POSITION], optics.period, row)
@@ -72,7 +73,7 @@ def _drop(optics: Optics, problem: Problem, current: Fit, price: float) -> Fit:
             if significance[j] > 3 * price:  # the linear estimate is rough, but not so rough
                 break
             goal = current.chi2 + (3 if lines[j, WIDTH] else 1) * price
-            trial = settle(optics, problem, current.weight, without(optics, lines, j), current.background, goal)
+            trial = settle(optics, problem, current.weight, _without(optics, lines, j), current.background, goal)
             if cost_of(problem, trial, price) < cost:
                 current, dropped = trial, True
                 break
@@ -87,7 +88,8 @@ def _spike(
 ) -> tuple[float, Floats]:
     """The χ² of the worst sample that stands out from its neighbours, and the weights without it."""
     weight, residual = active_weight(problem, current.weight, current.residual), current.residual
-    worst, worst_sample = 0.4 * price, -1  # the fit leans toward a spike, so some of its χ² is hidden
+    # The fit leans toward a spike, so some of its χ² is hidden; but it must stand out from any general misfit.
+    worst, worst_sample = max(0.4 * price, STANDS_OUT * current.chi2 / (weight.size + STANDS_OUT)), -1
     for i in range(weight.size):
         if weight[i] * residual[i] ** 2 > worst:
             # Spikes are rare and alone. Masking more would let any misfit be cut away.

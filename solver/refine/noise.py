@@ -70,7 +70,7 @@ def first_variance(optics: Optics, detector: Detector, values: Floats, usable: M
         variance = np.full(values.size, max(typical_square(squares, 0.5), least))
     else:
         variance = _stated(detector, values, least)
-    excess = fast_excess(optics, values, variance, usable)
+    excess = fast_excess(optics, values, variance, usable, False)
     if detector.floor == UNKNOWN:
         excess = slow_excess(optics, values, variance, usable, excess, True)
     for i in range(variance.size if excess > 4 else 0):
@@ -140,11 +140,14 @@ def detector_variance(
         variance, freedom = _estimate(optics, detector, residual, model, slack, usable, least)
     else:
         variance, freedom = _stated(detector, model, least), math.inf
-    total = variance.copy()
-    for i in range(total.size):
+    total, plain, quiet = variance.copy(), usable.copy(), between.copy()
+    for i in range(total.size):  # where the tolerance dwarfs the noise, an excess cannot show
         total[i] += slack[i]
-    excess = fast_excess(optics, residual, total, usable)
-    excess = slow_excess(optics, residual, total, between, excess, not slack.any())
+        plain[i] &= slack[i] < 10 * variance[i]
+        quiet[i] &= plain[i]
+    excess = slow_excess(
+        optics, residual, variance, quiet, fast_excess(optics, residual, total, plain, True), not slack.any()
+    )
     for i in range(variance.size if excess > 1 else 0):
         variance[i] *= excess
     return variance, freedom, excess
@@ -154,14 +157,17 @@ def detector_variance(
 def shape_variance(optics: Optics, lines: Floats, tolerance: float, negligible: float) -> Floats:
     """What the lines' shape may be wrong by, squared: `tolerance` of the peak in the core, and beyond it wings that
     fall as the inverse square, as scattered light does."""
-    error, x = np.zeros(optics.x.size), optics.x
+    squares, core, x, period = np.zeros(optics.x.size), np.zeros(optics.x.size), optics.x, optics.period
     for j in range(lines.shape[0] if tolerance else 0):
         position, size = lines[j, POSITION], tolerance * height_of(optics, lines[j])
-        core = 0.8 * (lines[j, WIDTH] or fwhm_at(optics, position))
-        half = core * min(max(math.sqrt(size / (100 * negligible)), 3.0), 64.0)
+        width = lines[j, WIDTH] or fwhm_at(optics, position)
+        half = 0.8 * width * min(max(math.sqrt(size / (100 * negligible)), 3.0), 64.0)
         low, high = span(optics, position - half, position + half)
         for i in range(low, high):
-            error[i] += size / math.sqrt(1 + (wrapped(x[i] - position, optics.period) / core) ** 4)
-    for i in range(error.size if tolerance else 0):
-        error[i] *= error[i] * max(optics.density[i] / ERRORS_PER_FWHM, 1.0)
-    return error
+            fourth = (wrapped(x[i] - position, period) / width) ** 4
+            squares[i] += size**2 / (1 + fourth / 0.8**4)
+            core[i] += size / (1 + fourth / 0.6**4)
+    # The errors of separate lines add in quadrature, but dividing one line in two must not lower its error.
+    for i in range(squares.size if tolerance else 0):
+        squares[i] = max(squares[i], core[i] ** 2) * max(optics.density[i] / ERRORS_PER_FWHM, 1.0)
+    return squares

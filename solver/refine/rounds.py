@@ -83,6 +83,14 @@ def _shrinkage(current: Fit, earlier: Floats) -> float:
     return total
 
 
+@compiled
+def _area(lines: Floats) -> float:
+    total = 0.0
+    for j in range(lines.shape[0]):
+        total += lines[j, AREA]
+    return total
+
+
 @inlined
 def _converge(
     optics: Optics, setup: Setup, samples: Samples, scan: Problem, current: Fit, spikes: Mask
@@ -115,6 +123,8 @@ def _converge(
         lines, replaced = contest_combs(optics, scan, progress, lines, price, 4 if changed else 2, not setup.tolerance)
         places = suspects(scan, progress, setup.grid, setup.probes, price)
         lines, added = search(optics, scan, progress, lines, places[: 0 if replaced else places.size], price, most)
+        frozen = frozen and abs(_area(lines) - _area(current.lines)) < 0.2 * _area(current.lines)
+        best = best if frozen else math.inf
         if trusted and not (changed or replaced or added) and is_in_order(current.lines, optics.period):
             return current, weighed, scan.work[0] > 0
     return current, weighed, False
@@ -145,11 +155,8 @@ def _prune(optics: Optics, setup: Setup, weighed: Weighed, current: Fit, spikes:
     for _ in range(4):
         rows = unproven(optics, current, _price(setup, current.lines.shape[0], weighed.freedom))
         lines = in_order(omitting(current.lines, rows), optics.period)
-        weight, used, stale = (
-            robust_weight(optics, weighed.scan, spikes, lines, current.background, current.residual),
-            current.weight,
-            0,
-        )
+        weight = robust_weight(optics, weighed.scan, spikes, lines, current.background, current.residual)
+        used, stale = current.weight, 0
         for i in range(weight.size):
             stale += abs(weight[i] - used[i]) > 0.2 * weight[i]
         if current.converged and not rows.size and not stale and is_in_order(current.lines, optics.period):
@@ -162,14 +169,14 @@ def _prune(optics: Optics, setup: Setup, weighed: Weighed, current: Fit, spikes:
 def refine(
     optics: Optics, seeder: Seeder, setup: Setup, values: Floats, present: Mask, detector: Detector, saturation: float
 ) -> Outcome:
-    """Solve a scan that is scaled to run from 0 to 2, with its lines pointing up. `saturation` is infinite if it is not known."""
+    """Solve a scan that runs from 0 to 2, with its lines pointing up. `saturation` is infinite if unknown."""
     clipped = find_clipped(optics, values, present, saturation, setup.crest)
     least = least_variance(values, present) if detector.floor == UNKNOWN else LEAST_VARIANCE
     samples = by_reference(Samples(values, present, clipped, detector, least))
     if sound(samples, clipped).sum() < max(8, values.size // 20):
         return Outcome(np.zeros((0, 9)), values, values, 0.0, 0.0, NO_DATA | (SATURATED if clipped.any() else 0))
     scan, lines, background, spikes = _start(optics, seeder, setup, samples)
-    weight = robust_weight(optics, scan, spikes, lines[:0], background, values)
+    weight = robust_weight(optics, scan, spikes, lines[:0], background, np.zeros(values.size))
     current = fit(optics, scan, weight, lines, background, 2, math.inf)
     current, weighed, complete = _converge(optics, setup, samples, scan, current, spikes)
     flags = 0 if complete and current.lines.shape[0] < setup.most_lines else INCOMPLETE

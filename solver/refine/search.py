@@ -161,7 +161,7 @@ def _visit(
     if not optics.period:
         left, right = max(left, optics.x[0] - SURROUND * fwhm), min(right, optics.x[-1] + SURROUND * fwhm)
     margin = min(reach(optics, 300.0), 4.0) * fwhm
-    problem, before = cut_out(optics, scan, progress, picked(lines, rows), left - margin, right + margin)
+    problem, before = cut_out(optics, scan, progress, picked(lines, rows), left - margin, right + margin, False)
     room = min(most_lines - lines.shape[0], MOST_AFTER) + rows.size
     after = improve(optics, problem, before, left, right, price, room)
     count, centre, half = after.lines.shape[0], 0.5 * (left + right), 0.5 * (right - left + fwhm)

@@ -10,7 +10,7 @@ from linestream.solver.refine.fit import Fit, Problem, subtract_lines
 from linestream.solver.refine.kernel import AREA, Optics, span
 from linestream.solver.refine.lines import in_order, joined, omitting, picked
 from linestream.solver.refine.moves import settle
-from linestream.solver.refine.skyline import Columns, add_scaled, variances
+from linestream.solver.refine.skyline import Columns, add_columns, add_scaled, variances
 
 
 class Progress(NamedTuple):
@@ -18,6 +18,7 @@ class Progress(NamedTuple):
 
     residual: Floats
     spikes: Mask
+    background: Floats
     background_variance: Floats
     judged_residual: Floats  # the residual and weight when a window was last searched,
     judged_weight: Floats  # so that it is searched again only if they have changed
@@ -32,43 +33,53 @@ def progress_after(scan: Problem, whole: Fit, spikes: Mask, notes: Floats) -> Pr
     for j in range(low.size):
         for i in range(low[j], high[j]):
             total[np.uint64(i)] += variance[j] * values[np.uint64(origin[j] + i)] ** 2
-    return by_reference(Progress(whole.residual.copy(), spikes, total, notes[1], notes[2]))
+    background = np.zeros(total.size)
+    add_columns(background, scan.basis, whole.background, 1.0)
+    return by_reference(Progress(whole.residual.copy(), spikes, background, total, notes[1], notes[2]))
+
+
+@compiled
+def _freedom(progress: Progress, low: int, high: int, misfit: float, may_straighten: bool) -> tuple[Columns, Floats]:
+    """The basis and penalty of a window's background: a level, and perhaps a multiple of the present bends."""
+    count, size = 1 + may_straighten, high - low
+    edges, values, penalty = np.zeros((3, count), np.int64), np.ones(count * size), np.ones((count, 1))
+    for j in range(count):
+        edges[1, j], edges[2, j] = size, j * size
+    background = progress.background
+    for i in range(size * may_straighten):
+        chord = background[low] + (background[high - 1] - background[low]) * i / size
+        values[size + i] = background[low + i] - chord
+    # A misfit is no evidence about the background.
+    penalty[0, 0] = max(misfit, 1.0) / progress.background_variance[(low + high) // 2]
+    return Columns(edges[0], edges[1], edges[2], values), penalty
 
 
 @compiled
 def cut_out(
-    optics: Optics, scan: Problem, progress: Progress, lines: Floats, left: float, right: float
+    optics: Optics, scan: Problem, progress: Progress, lines: Floats, left: float, right: float, may_straighten: bool
 ) -> tuple[Problem, Fit]:
     """The problem of these lines alone between two positions, and its fit.
 
-    All other lines stay fixed. The background may rise or fall as far as the whole scan leaves it uncertain.
+    All other lines stay fixed. The background may rise or fall as far as the whole scan leaves it uncertain. If it
+    `may_straighten`, a broad line can take back the wings that the background has bent to follow.
     """
     low, high = span(optics, left, right)
     low = min(low, optics.x.size - 1)
     high = max(high, low + 1)
-    edges = np.zeros((3, 1), np.int64)
-    edges[1, 0] = high - low
-    level = Columns(edges[0], edges[1], edges[2], np.ones(high - low))
-    target, weight = progress.residual[low:high].copy(), scan.weight[low:high].copy()
-    chi2 = 0.0
-    for i in range(weight.size):
-        weight[i] *= not progress.spikes[low + i]
-        chi2 += weight[i] * target[i] ** 2
-    # A misfit is no evidence about the background.
-    variance = progress.background_variance[(low + high) // 2] / max(chi2 / weight.size, 1.0)
-    small = Problem(
-        low,
-        target,
-        scan.weight[low:high],
-        scan.clipped[low:high],
-        level,
-        np.full((1, 1), 1 / variance),
-        scan.negligible,
-        scan.work,
+    target, weight, spikes, chi2 = (
+        progress.residual[low:high].copy(),
+        scan.weight[low:high].copy(),
+        progress.spikes,
+        0.0,
     )
-    problem = by_reference(small)
+    for i in range(weight.size):
+        weight[i] *= not spikes[low + i]
+        chi2 += weight[i] * target[i] ** 2
+    basis, penalty = _freedom(progress, low, high, chi2 / weight.size, may_straighten)
+    whole, clipped = scan.weight[low:high], scan.clipped[low:high]
+    problem = by_reference(Problem(low, target, whole, clipped, basis, penalty, scan.negligible, scan.work))
     _restore(optics, problem, lines, target)
-    return problem, settle(optics, problem, weight, lines, np.zeros(1), math.inf)
+    return problem, settle(optics, problem, weight, lines, np.zeros(basis.low.size), math.inf)
 
 
 @compiled

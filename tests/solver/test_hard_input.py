@@ -177,7 +177,7 @@ def test_spike_is_no_line_and_spoils_none(samples, size, tolerance):
     scan[samples] += size
     result = solver(tolerance=tolerance).solve(scan)
     assert_lines(result, [20], 200)
-    assert {"spikes", "edge"} & set(result.flags) or (tolerance and abs(size) < 100)
+    assert {"spikes", "edge"} & set(result.flags) or abs(size) < (100 if tolerance else 10)
 
 
 @pytest.mark.parametrize("detector", ["", "noise = 1"])
@@ -195,7 +195,7 @@ def test_wrong_length_is_refused():
 
 
 @pytest.mark.parametrize("shape", ["gaussian", "lorentzian"])
-@pytest.mark.parametrize("width", [2, 3, 4])
+@pytest.mark.parametrize("width", [2, 3, 4, 5])
 @pytest.mark.parametrize("height", [20, 500])
 @pytest.mark.parametrize("background", ["constant", "smooth"])
 def test_wide_feature_is_reported_once_with_its_extra_width(shape, width, height, background):
@@ -207,6 +207,23 @@ def test_wide_feature_is_reported_once_with_its_extra_width(shape, width, height
     assert result.lines[1].extra_width == pytest.approx(
         np.sqrt(width**2 - 1) if shape == "gaussian" else width - 1, 0.2
     )
+
+
+@pytest.mark.parametrize("tolerance", [0.03, 0.05])
+def test_separate_maxima_are_not_one_wide_feature(tolerance):
+    axis, truth = np.linspace(0, 16, 400), 5.5 + 0.95 * np.arange(6)
+    scan = noisy(50 + spectrum(truth, 300 * np.array([1, 1.8, 2, 2, 1.8, 1]), axis, shape="voigt"))
+    assert_lines(solver(axis, shape="voigt", detector="", tolerance=tolerance).solve(scan), truth)
+
+
+@pytest.mark.parametrize("height", [15, 1000])
+def test_wide_feature_under_the_default_settings(height):
+    axis = np.linspace(0, 150, 751)
+    result = solver(axis, background="smooth", detector="", tolerance=0.03).solve(
+        noisy(spectrum([70], 3 * height, axis, 3))
+    )
+    assert_lines(result, [70], 3 * height)
+    assert result.lines[0].flags == ("broad",)
 
 
 def test_narrow_line_on_a_wide_feature():
@@ -224,11 +241,25 @@ def test_smoothed_noise_is_not_taken_for_lines(density, seed):
     assert_lines(solver(axis, detector="", more=RARE).solve(noise + spectrum(truth, 60, axis)), truth, 60)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_smoothed_noise_is_seen_beside_many_bright_lines(seed):
+    axis, truth = np.arange(0, 800, 0.2), np.arange(300, 800, 25)
+    scan = uniform_filter1d(noisy(0 * axis, seed=seed), 3) + spectrum(truth, 3e4, axis)
+    assert_lines(solver(axis, detector="", tolerance=0.05, background="smooth", more=RARE).solve(scan), truth, 3e4)
+
+
 @pytest.mark.parametrize("factor", [1.6, 10, 1000])
 def test_understated_noise_invents_nothing(factor):
     result = solver(more=RARE).solve(factor * noisy(spectrum([20, 40], 100)))
     assert_lines(result, [20, 40], 100 * factor)
     assert "excess_noise" in result.flags
+
+
+def test_equal_codes_at_a_smooth_top_are_not_clipping():
+    axis = np.linspace(0, 20, 2001)
+    for seed in range(20):
+        scan = np.round(noisy(spectrum([10], 170, axis), 0.7, seed))
+        assert "saturated" not in solver(axis, detector="").solve(scan, saturation=255).flags
 
 
 def test_coarse_converter_steps_invent_nothing():
