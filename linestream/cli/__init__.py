@@ -13,6 +13,7 @@ from linestream.cli.export import export
 from linestream.cli.init import init
 from linestream.cli.keygen import keygen
 from linestream.cli.listen import listen
+from linestream.cli.record import record
 from linestream.cli.run import run
 from linestream.cli.simulate import simulate
 from linestream.cli.solve import solve
@@ -33,6 +34,7 @@ app.command()(convert)
 app.command()(simulate)
 app.command()(init)
 app.command()(check)
+app.command()(record)
 app.command()(run)
 app.command()(listen)
 app.command()(view)

@@ -1,4 +1,3 @@
-import fcntl
 import os
 import time
 from contextlib import ExitStack
@@ -23,16 +22,6 @@ from linestream.solver.result import Result
 HERE = Path(__file__).parent
 PATIENCE = 60
 CALIBRATION = '[response]\nshape = "gaussian"\nfwhm = 1.0\ntolerance = 0.0\n[solver]\nfalse_alarm = 1e-9\n'
-
-
-def pytest_collection_finish(session):
-    """Compile the solver once, outside any test's time limit, so that no daemon here starts cold."""
-    if not session.config.option.collectonly and any(HERE in item.path.parents for item in session.items):
-        from linestream.solver.pool import warm_up
-
-        with Path(__file__).open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            warm_up()
 
 
 class Bench:

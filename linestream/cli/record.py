@@ -1,0 +1,59 @@
+"""`linestream record`: saves raw scans from an instrument, such as those of a lamp to calibrate on."""
+
+import time
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from linestream.cli.output import printable
+from linestream.cli.refusal import complain, refusing
+from linestream.cli.run import ConfigArgument
+from linestream.cli.target import FAILED
+
+if TYPE_CHECKING:
+    from linestream.drivers.driver import Driver
+    from linestream.drivers.scan import Scan
+
+_IDLE_SECONDS = 60.0  # for a watched folder
+
+
+def record(
+    config: ConfigArgument,
+    scans: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="How many scans to take.")] = 5,
+) -> None:
+    """Print raw scans from a config's instrument as CSV. Stop its daemon first."""
+    from linestream.cli.scan_table import MERGED, print_scans
+    from linestream.daemon.config import ConfigError, load_config
+    from linestream.drivers.driver import DriverConfigError, InstrumentError
+
+    with refusing(ConfigError):
+        loaded = load_config(config)
+        driver = loaded.make_driver()
+    try:
+        taken = _take(driver, scans)
+    except (InstrumentError, DriverConfigError) as error:
+        complain(printable(f"{config}: instrument: {loaded.without_secrets(error)}"))
+        raise typer.Exit(FAILED) from None
+    with refusing(ValueError):
+        if print_scans(taken, [f"scan {number + 1}" for number in range(len(taken))]):
+            complain(MERGED)
+
+
+def _take(driver: "Driver", count: int) -> list["Scan"]:
+    """Up to `count` scans, and fewer only if the source ends. Raises InstrumentError."""
+    from linestream.drivers.driver import EndOfScans, InstrumentError
+
+    taken: list[Scan] = []
+    with closing(driver), suppress(EndOfScans):
+        driver.open()
+        last = time.monotonic()
+        while len(taken) < count:
+            if scan := driver.read():
+                taken.append(scan)
+                last = time.monotonic()
+            elif time.monotonic() - last > _IDLE_SECONDS:
+                raise InstrumentError(f"no scan came for {_IDLE_SECONDS:g} s")
+    if not taken:
+        raise InstrumentError("it has no scans")
+    return taken
