@@ -18,7 +18,7 @@ lint: $(READY)
 	rm -rf $(TREE) && mkdir -p $(TREE)
 	cp -Rs $(CURDIR)/linestream/. $(addprefix $(CURDIR)/,daemon drivers sim_instrument solver) $(TREE)
 	cd $(TREE)/.. && $(CURDIR)/$(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p linestream
-	cd $(TREE)/.. && $(CURDIR)/$(BIN)/lint-imports --no-cache --config $(CURDIR)/pyproject.toml
+	cd $(TREE)/.. && $(CURDIR)/$(BIN)/lint-imports --no-cache $(CURDIR)/pyproject.toml
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.solver $(ARGS)

@@ -26,7 +26,7 @@ class PlotError(ValueError):
 def check_destination(path: Path) -> None:
     """Raise PlotError now, rather than after the work, if no picture can be written there."""
     if find_spec("matplotlib") is None:
-        raise PlotError("--plot needs matplotlib: pip install 'linestream[plot]'")
+        raise PlotError("--plot needs matplotlib, which is linestream's extra `plot`: pip install matplotlib")
     if path.suffix.lower() not in SUFFIXES:
         raise PlotError(f"{path}: a picture's name must end in one of {', '.join(SUFFIXES)}")
     if not path.parent.is_dir():
@@ -79,8 +79,10 @@ def draw_result(scan: Scan, result: Result, title: str, unit: str, is_periodic: 
 
 
 def _draw_lines(panel: "Axes", result: Result) -> None:
-    for is_flagged, colour, label in ((False, _LINE, "line, with 1σ"), (True, _FLAGGED, "flagged")):
-        if lines := [line for line in result.lines if bool(line.flags) == is_flagged]:
+    # The sigmas of a blend hold, so that flag alone is no reason for doubt.
+    doubts = {flag for line in result.lines for flag in line.flags} - {"blended"}
+    for is_sound, colour, label in ((True, _LINE, "line, with 1σ"), (False, _FLAGGED, ", ".join(sorted(doubts)))):
+        if lines := [line for line in result.lines if doubts.isdisjoint(line.flags) == is_sound]:
             x, dx, y, dy = np.transpose([(n.position, n.position_sigma, n.intensity, n.intensity_sigma) for n in lines])
             panel.vlines(x, 0, y, color=colour, linewidth=1)
             panel.errorbar(x, y, dy, dx, fmt="o", color=colour, markersize=2.5, elinewidth=0.8, capsize=2, label=label)
