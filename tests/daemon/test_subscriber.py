@@ -19,7 +19,8 @@ from linestream.daemon.journal_reader import JournalReader
 from linestream.daemon.journal_writer import JournalWriter
 from linestream.daemon.messages import encode
 
-STREAM_PAGE = Path(__file__).parents[2] / "docs" / "stream.md"
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "README.md").read_text() + (ROOT / "docs" / "stream.md").read_text()
 
 
 class Stage:
@@ -163,9 +164,7 @@ def test_importing_the_subscriber_loads_neither_numba_nor_scipy():
     assert not {"numba", "scipy"} & set(json.loads(subprocess.check_output([sys.executable, "-c", code])))
 
 
-@pytest.mark.parametrize(
-    "code", re.findall(r"```python\n(.*?)```", STREAM_PAGE.read_text(), re.DOTALL), ids=lambda _: ""
-)
+@pytest.mark.parametrize("code", re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL), ids=lambda _: "")
 def test_the_examples_in_the_manual_print_something(shared_bench, code):
     daemon = shared_bench.daemon
     code = code.replace("tcp://127.0.0.1:5556", daemon.publish).replace("tcp://127.0.0.1:5557", daemon.control)
