@@ -25,6 +25,8 @@ _CONTAINERS = {
     b"SIMPLE  =": "a FITS file",
     b"version https://git-lfs": "a Git LFS pointer, not the file itself",
 }
+_ADVICE = "give the scan as text (CSV), JCAMP-DX or .npy"
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 # Terminal colours, byte-order marks left by joining files, zero-width signs and the DOS end-of-file mark.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*[mK]|[\ufeff\u200b\u200e\u200f\x1a]")
@@ -52,7 +54,7 @@ def text_lines(raw: bytes, encoding: str | None, notes: list[str]) -> list[str]:
     """The lines of a text file, whatever its encoding and line ends."""
     for start, kind in _CONTAINERS.items():
         if raw.startswith(start):
-            raise ScanFileError(f"is {kind}; give the scan as text (CSV), JCAMP-DX or .npy")
+            raise ScanFileError(f"is {kind}; {_ADVICE}")
     text = _decode(raw, encoding, notes)
     if len(_CONTROL.findall(text[:4096])) > 8:
         raise ScanFileError("is a binary file of an unknown kind; export the scan as text (CSV) or JCAMP-DX")
@@ -63,6 +65,8 @@ def text_lines(raw: bytes, encoding: str | None, notes: list[str]) -> list[str]:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise ScanFileError("is empty")
+    if _JSON_START.match(text) and text.rstrip().endswith(("}", "]")):
+        raise ScanFileError(f"is JSON; {_ADVICE}")
     if text.count("\n") > MOST_LINES:
         raise ScanFileError(f"has more than the limit of {MOST_LINES:,} lines; split it")
     return text.split("\n")

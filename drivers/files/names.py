@@ -20,8 +20,8 @@ class Role(Enum):
     INDEX = r"(pixel|point|channel|sample) ?(number|num|no|nr|index|id)|pixels?|pix|px|index|idx|sequence|column"
     BOOKKEEPING = r"roi|frame|row|region|stripe?|[xy]? ?(width|height)|timestamp|date|unnamed"
     UNCERTAINTY = r"(.* )?(err|error|sigma|std|stdev|stddev|std dev|uncertainty|variance|ivar)|flags?|mask"
-    DARK = r"dark( (counts?|current|data|signal|frame))?|background|bkg|bg|baseline|dunkel"
-    REFERENCE = r"ref|reference( (counts?|data|signal))?|white( reference)?|referenz"
+    DARK = r"dark( (counts?|current|data|signal|intensity|frame))?|background|bkg|bg|baseline|dunkel"
+    REFERENCE = r"ref|reference( (counts?|data|signal|intensity))?|white( reference)?|referenz"
     PROCESSED = r"processed|(dark|background) (subtracted|corrected)|(scope )?corrected( for dark)?|(scope|sample) dark"
     DERIVED = r"tr|transmi(ttance|ssion)|abs|absorbance|reflect(ance|ion)|(\w+ )?irradiance|.*correction ratio"
     SIGNAL = r".*"
@@ -41,7 +41,7 @@ _SPELLINGS = {
     "counts": "counts?|cts|cnt|adu",
     **{unit: unit for unit in ("pm", "ms", "ns", "Hz", "kHz", "MHz", "GHz", "THz", "eV", "mV", "mW", "dB", "dBm")},
 }
-_DECIBELS = re.compile(r"(?<![a-z])db(m|w|v|mv|[uµμ]v|fs|c)?(?![a-z])", re.I)
+_DECIBELS = re.compile(r"(?<![a-z])db(m|w|v|mv|[uµμ]v|fs|c)?(?![a-z])|(?-i:dBm)", re.I)
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]](.*)")
 _SUFFIXED = re.compile(r"(.*?)(?:\s+in\s+|[\s_/,]+)([^\s_,]+?)\.?")
 
@@ -50,6 +50,8 @@ _SUFFIXED = re.compile(r"(.*?)(?:\s+in\s+|[\s_/,]+)([^\s_,]+?)\.?")
 def role_of(name: str) -> Role:
     if known_unit(name) in ("nm", "µm", "Å"):
         return Role.WAVELENGTH
+    if known_unit(name) in ("cm-1", "eV", "MHz", "GHz", "THz"):
+        return Role.SPECTRAL
     letters = "".join(sign for sign in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(sign))
     words = " ".join(re.findall(r"[^\W\d_]+", letters.lower())).removesuffix(" spectrum")
     return next(role for role in Role if re.fullmatch(role.value, words))

@@ -8,7 +8,7 @@ from linestream.drivers.files.table import CONVINCING, Column, Table, is_counter
 
 # What counts as the scan when a file offers several kinds, the best first.
 _PREFERENCE = (Role.PROCESSED, Role.SIGNAL, Role.DERIVED, Role.REFERENCE, Role.DARK, Role.UNCERTAINTY)
-_STEP_KEYS = ("increment", "tinc", "xincrement", "sampleinterval", "hresolution", "deltat")
+_STEP_KEYS = ("increment", "tinc", "xincrement", "sampleinterval", "samplingperiod", "hresolution", "deltat")
 _START_KEYS = ("start", "t0", "xorigin", "hoffset")
 _UNIT_KEYS = ("xaxisunit", "xunits", "xunit", "axisunit1", "horizontalunits", "hunit")
 

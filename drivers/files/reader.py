@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from linestream.drivers.files import decoding, jcamp, npy, text_tables
-from linestream.drivers.files.levels import linear_values
+from linestream.drivers.files.levels import clipping_level, linear_values
 from linestream.drivers.files.options import ReadOptions, ScanFileError
 from linestream.drivers.files.orientation import upright
 from linestream.drivers.files.picking import pick
@@ -72,7 +72,10 @@ def _scans(table: Table, identity: str, options: ReadOptions, notes: list[str]) 
         if is_label and not options.columns:
             notes.append(f"left out {column}, which is constant within each scan")
             continue
-        scans += [(column.name, Scan(positions, piece, axis.unit, identity=identity)) for positions, piece in pieces]
+        level = clipping_level(column, values, table)
+        if level is not None:
+            notes.append("some samples reach the converter's full scale, and count as clipped")
+        scans += [(column.name, Scan(*piece, axis.unit, saturation=level, identity=identity)) for piece in pieces]
     if not scans:
         raise ScanFileError("every column is constant within each scan; name one with --column")
     return scans

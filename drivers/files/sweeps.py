@@ -55,11 +55,13 @@ def _without_stray_ends(values: Array, rows: Rows, table: Table, notes: list[str
 def _unrounded(positions: Array) -> Array | None:
     """Even steps, if rounding them explains every repeated value."""
     steps = abs(np.diff(positions))
-    if positions.size < CONVINCING or not 0.05 < (steps == 0).mean() < 0.95:
+    if positions.size < CONVINCING or not 0.05 < (steps == 0).mean() < 1:
         return None
     counts = np.arange(positions.size)
     even = np.asarray(np.polyval(np.polyfit(counts, positions, 1), counts))
-    return even if abs(even - positions).max() <= 0.6 * steps.max() <= 12 * abs(even[1] - even[0]) else None
+    # Frame numbers repeat too, but all along. Digits that are counted from the first leave fine steps near zero.
+    is_fine = steps[steps > 0].min() <= 20 * abs(even[1] - even[0])
+    return even if is_fine and abs(even - positions).max() <= 0.6 * steps.max() else None
 
 
 def _share_a_range(values: Array, sweeps: list[Rows]) -> bool:

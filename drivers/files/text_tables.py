@@ -53,6 +53,9 @@ def _table(
 ) -> Table:
     if len(sheet.shapes[block[-1]]) == 1 < len(sheet.numeric):
         notes.append(f"passed over line {block.pop() + 1}, which is incomplete")
+    top = sheet.cells(block[0])
+    if len(top) > 2 and len(block) > 1 and top == ["", *map(str, range(len(top) - 1))]:
+        del block[0]  # pandas heads unnamed columns with their numbers, and its index with nothing
     places, wordy = _places(sheet, block)
     rows = header.heading_rows(sheet, start, block[0], places)
     _check_widths(sheet, block, places, is_named=bool(rows))

@@ -16,6 +16,7 @@ NET = RAW - DARK
 MW = RAW / 1e6
 COLUMNS = {"p": PIXEL, "nm": NM, "k": 1e7 / NM, "shift": SHIFT, "t": SECONDS, "dark": DARK, "raw": RAW, "net": NET}
 COLUMNS |= {"ref": 3 * RAW[::-1], "ratio": NET / RAW[::-1], "mw": MW, "dbm": 10 * np.log10(MW), "m": NM * 1e-9}
+COLUMNS |= {"ev": 1239.84 / NM}
 
 
 def rows(form, start=0, stop=32):
@@ -150,6 +151,28 @@ EXPORTS = {
         "",
         [RAW, NET],
     ),
+    "Siglent": (
+        "Record Length,Analog:32\nVertical Scale,CH1: 0.05\nSecond,Volt\n" + rows("{t:.11f},{raw}"),
+        SECONDS,
+        "s",
+        [RAW],
+    ),
+    "GW Instek": (
+        "Horizontal Units,S,\nSampling Period,2.5e-04,\nWaveform Data,\n" + rows("{raw},"),
+        SECONDS - SECONDS[0],
+        "s",
+        [RAW],
+    ),
+    "pandas, unnamed": (",0,1\n" + rows("{p},{nm},{raw}"), NM, "", [RAW]),
+    "two axes named by their units": ("nm,eV,counts\n" + rows("{nm},{ev},{raw}"), NM, "nm", [RAW]),
+    "named intensities": (
+        "Wavelength,Dark Intensity,Reference Intensity,Sample Intensity\n" + rows("{nm},{dark},{ref},{raw}"),
+        NM,
+        "",
+        [RAW],
+    ),
+    "dBm at the end of a name": ("wl,PdBm\n" + rows("{nm},{dbm}"), NM, "", [MW]),
+    "thousandths of a dBm": ("wl,Power [mdBm]\n" + rows("{nm},{dbm}e3"), NM, "", [MW]),
     "PicoScope": ("Time,Channel A\n(ms),(mV)\n\n" + rows("{t},{raw}"), SECONDS, "ms", [RAW]),
     "Yokogawa DLM": (
         '"Model","DLM3054"\n"HResolution",2.5E-04\n"HOffset",-4.0E-03\n"HUnit","s"\n"Time","10:00:00"\n'
@@ -217,6 +240,26 @@ def test_the_picked_columns_are_named_and_can_be_overridden(read):
     assert "axis 'Wavelength'; scan 'Dark Subtracted #1'; left out 'Pixel'" in read(BWTEK + BWTEK_ROWS).notes[0]
     (scan,) = read(BWTEK + BWTEK_ROWS, axis="raman shift", columns=("raw",)).scans
     assert_array_equal([scan.axis, scan.values], [SHIFT[18:30], RAW[18:30]])
+
+
+def test_raw_counts_at_full_scale_show_where_the_result_clips(read):
+    raw = np.minimum(30 * RAW, 65535)
+    table = "".join(map(tabbed, zip(NM, DARK, raw, raw - DARK, strict=True)))
+    (net,) = read("Wavelength\tDark\tRaw\tProcessed\n" + table).scans
+    assert_array_equal(net.values >= net.saturation, raw == 65535)
+    assert [scan.saturation for scan in read(table).scans] == [None, 65535, None]
+    assert read(BWTEK + BWTEK_ROWS).scans[0].saturation is None  # its unused reference is 65535 throughout
+
+
+def test_a_long_sweep_saved_with_three_digits_gets_its_even_axis_back(read):
+    seconds = -0.012 + 4e-6 * np.arange(6000)
+    (scan,) = read("".join(f"{time:.2E},{k % 7}\n" for k, time in enumerate(seconds))).scans
+    assert_allclose(scan.axis, seconds, atol=1e-6)
+
+
+def test_json_is_refused_though_its_lists_look_like_rows(read):
+    with pytest.raises(ScanFileError, match="is JSON"):
+        read(f'{{"wavelengths": {NM.tolist()},\n"counts": {RAW.tolist()}}}\n')
 
 
 def test_the_analysers_floor_is_zero_power(read):
