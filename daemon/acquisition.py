@@ -53,11 +53,15 @@ class Acquisition:
 
     @property
     def state(self) -> str:
+        if self._dark_order:
+            return "taking_dark"
         if self._paused:
             return "paused"
         return "finished" if self._finished else "running" if self._connected else "connecting"
 
     def set_paused(self, paused: bool) -> None:
+        if paused != self._paused:
+            log.info("paused" if paused else "resumed")
         self._paused = paused
         self._wake.set()
 
@@ -66,7 +70,7 @@ class Acquisition:
         return self._order(lambda answer: self._configure(changes, answer))
 
     def take_dark(self, scans: int) -> Answer:
-        """Average the next scans into a dark, even while paused. With 0 scans, forget the dark."""
+        """Average the next scans into a dark, even while paused. With 0 scans, forget it or call it off."""
         return self._order(lambda answer: self._begin_dark(scans, answer))
 
     def replace_driver(self, config: Config, driver: Driver) -> None:
@@ -84,6 +88,9 @@ class Acquisition:
         try:
             settings, dark = load_state(self._config)
             self._driver.configure(settings)
+            if not (settings or dark):
+                # Or undoing an edit of [instrument] would bring an old dark back.
+                save_state(self._config, settings, dark)
         except (ValueError, OSError) as error:
             self._warnings.set("saved_state", f"the saved settings and dark cannot be used: {error}")
             return
@@ -215,9 +222,13 @@ class Acquisition:
         return self.dark.values if self.dark else None
 
     def _begin_dark(self, scans: int, answer: Answer) -> None:
+        if answer.cancelled():
+            return
+        if scans == 0:
+            self._end_dark(ControlError("cancelled", "this dark was called off by another order"))
         if self._dark_order and not self._dark_order.answer.cancelled():
             if answer.set_running_or_notify_cancel():
-                answer.set_exception(ControlError("busy", "a dark is being taken"))
+                answer.set_exception(ControlError("busy", "a dark is being taken; scans = 0 calls it off"))
             return
         self._dark_order, self._retry_at = _DarkOrder(scans, answer), 0.0
         if scans == 0:

@@ -3,18 +3,29 @@
 import logging
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from threading import Timer
 
 from linestream.solver import factor_cache
 
 log = logging.getLogger(__name__)
 _SOLVER_FOLDER = Path(factor_cache.__file__).parent
+_PATIENCE_SECONDS = 5.0
 
 
-def compile_solver() -> None:
-    """Call before anything else imports Numba, which reads the place of its cache only once."""
-    cache = _numba_cache()
+def compile_solver(say: Callable[[str], None]) -> None:
+    """`say` explains a long wait. Call before anything else imports Numba, which reads its cache's place only once."""
+    notice = Timer(_PATIENCE_SECONDS, say, ["loading the solver; its first use compiles it, which takes minutes"])
+    notice.start()
+    try:
+        _load(_numba_cache())
+    finally:
+        notice.cancel()
+
+
+def _load(cache: Path) -> None:
     from linestream.solver.pool import warm_up
 
     try:

@@ -27,7 +27,7 @@ class ConfigError(ValueError):
 
 
 class StreamTable(Table, frozen=True):
-    publish: Text = addresses.DEFAULT_PUBLISH
+    publish: Text = ""  # load_config fills in the default
     control: Text | None = None
     backlog: Annotated[int, Meta(ge=4, le=1_000_000)] = 100
 
@@ -46,6 +46,10 @@ class JournalTable(Table, frozen=True):
     max_megabytes: Annotated[float, Meta(ge=1, le=1e9)] = 1000.0
     max_days: Positive | None = None
     sync_seconds: Annotated[float, Meta(ge=0, le=3600)] = 5.0
+
+    def __post_init__(self) -> None:
+        if self.directory.startswith("~"):
+            raise ValueError("directory: ~ does not stand for a home folder here; write the whole path")
 
 
 class SecurityTable(Table, frozen=True):
@@ -70,7 +74,7 @@ class _File(Table, frozen=True):
     calibration: Text
     instrument: dict[str, Any]
     name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
-    stream: StreamTable = StreamTable(control=addresses.DEFAULT_CONTROL)
+    stream: StreamTable = StreamTable()
     pipeline: PipelineTable = PipelineTable()
     journal: JournalTable | None = None
     security: SecurityTable = SecurityTable()
@@ -127,6 +131,11 @@ class Config:
                 for spelling in (secret, repr(secret)[1:-1], repr(secret.encode())[2:-1]):
                     text = text.replace(spelling, "***")
         return text
+
+    @property
+    def watches_folder(self) -> bool:
+        """Such a driver gives each file once, so whoever else reads a scan takes it from the daemon."""
+        return self.instrument.get("driver") == "folder"
 
     @property
     def key_file(self) -> Path | None:
@@ -197,8 +206,10 @@ def _checked_stream(stream: StreamTable, security: SecurityTable, base: Path) ->
                 )
             return address
 
-    publish = checked("publish", stream.publish)
-    control = stream.control and checked("control", stream.control)
+    publish = checked("publish", stream.publish or addresses.DEFAULT_PUBLISH)
+    # Beside a port of the user's choice, the default one may well belong to another daemon.
+    control = stream.control or (None if stream.publish else addresses.DEFAULT_CONTROL)
+    control = control and checked("control", control)
     if publish == control and not publish.endswith(":*"):
         raise ValueError("stream.control: must differ from stream.publish")
     return replace(stream, publish=publish, control=control)

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 _CLIENT_RATE, _TOTAL_RATE = 50, 200
 _CLIENTS_REMEMBERED = 256
 _MOST_WAITING = 64
+_TOO_LATE = "not done in time, so nothing was changed; long scans need a longer wait (ctl --timeout)"
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class ControlSocket:
     def send_late_answers(self) -> None:
         for waiting in list(self._waiting):
             if time.monotonic() > waiting.deadline and waiting.answer.cancel():
-                self._refuse(waiting.envelope, ControlError("timeout", "not done in time, so nothing was changed"))
+                self._refuse(waiting.envelope, ControlError("timeout", _TOO_LATE))
             elif not waiting.answer.done():
                 continue
             elif error := waiting.answer.exception():

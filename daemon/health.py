@@ -31,7 +31,7 @@ class Warnings:
         with self._lock:
             self._standing.pop(code, None)
             if self._logged.pop(code, None):
-                log.info("%s: over", code)
+                log.info("%s: the warning is lifted", code)
 
     def standing(self) -> dict[str, str]:
         with self._lock:

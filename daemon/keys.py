@@ -29,11 +29,16 @@ class ClientKeys:
 
 
 def create_key_files(stem: Path) -> tuple[Path, Path, bytes]:
-    """Write STEM.key and STEM.key_secret, which only its owner may read. Returns both and the public key."""
+    """Write STEM.key and STEM.key_secret, which only its owner may read. Returns both and the public key.
+
+    Raises ValueError.
+    """
+    if os.path.isdir(stem):  # noqa: PTH112 - Path.is_dir() can raise
+        raise ValueError(f"{stem} is a folder; give the key a name, such as {stem / 'daemon'}")
     public, secret = zmq.curve_keypair()
     paths = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
     for path in paths:
-        if path.exists():
+        if os.path.lexists(path):
             raise ValueError(f"{path} exists already; a key is never overwritten")
     text = f'curve\n    public-key = "{public.decode()}"\n'
     # pyzmq's own writer overwrites files, and leaves the secret readable by all.
@@ -69,8 +74,11 @@ def client_keys(key: str | PathLike[str] | None, daemon_key: str | PathLike[str]
 
 
 def _create(path: Path, mode: int, text: str) -> None:
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-        file.write(text)
+    try:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
+            file.write(text)
+    except OSError as error:
+        raise ValueError(f"{path}: {error.strerror}") from None
 
 
 def _read(path: Path) -> tuple[bytes, bytes | None]:

@@ -138,7 +138,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     """A `status` message.
 
     Attributes:
-        state: starting, connecting, running, paused, finished or stopped.
+        state: starting, connecting, running, paused, taking_dark, finished or stopped.
         warnings: what is wrong now, as a sentence under a short code. Empty when all is well.
         sequence: that of the newest result published, or 0.
         identity: the instrument's own name for itself, or "" before it has answered.

@@ -88,6 +88,7 @@ class Pipeline:
         self.config = replace(old, calibration=new.calibration, instrument=new.instrument, pipeline=new.pipeline)
         self._queue.policy = new.pipeline
         if driver:
+            self.processing.forget_instrument()
             self.acquisition.replace_driver(self.config, driver)
         self.warnings.clear("reload")
         if unapplied := [key for field, key in _NEED_RESTART.items() if getattr(old, field) != getattr(new, field)]:

@@ -40,7 +40,7 @@ class Processing:
         self._ledger, self._warnings, self._when_ready = ledger, warnings, when_ready
         self._solver: ScanSolver | None = None
         self._fits = FitHistory()
-        self._last_solved: Scan | None = None
+        self._trial_scan: Scan | None = None
         self.unit = calibration.content.axis.unit
         self.ready = False
         self.worker = Worker("solver", self._run)
@@ -50,7 +50,7 @@ class Processing:
 
         That also builds its factor while the stream goes on.
         """
-        if not (same_instrument and (scan := self._last_solved)):
+        if not (same_instrument and (scan := self._trial_scan)):
             return None
         solver = ScanSolver(calibration)
         if failure := solver.solve(scan, None)[1]:
@@ -62,10 +62,14 @@ class Processing:
         self.calibration, self._solver, self._fits = calibration, prepared, FitHistory()
         self._warnings.clear("poor_fit")
 
+    def forget_instrument(self) -> None:
+        """Its scans say nothing about a calibration for the next one."""
+        self._trial_scan = None
+
     def _run(self) -> None:
         self.worker.expect(_COMPILE_SECONDS)
         began = time.monotonic()
-        compile_solver()
+        compile_solver(log.info)
         # The collector would otherwise walk all of Numba's objects now and then, in the midst of a scan.
         gc.freeze()
         log.info("the solver is ready after %.1f s", time.monotonic() - began)
@@ -106,11 +110,13 @@ class Processing:
         self._judge(scan, result, failure)
 
     def _judge(self, scan: Scan, result: Result, failure: str | None) -> None:
+        # A scan that the calibration does not suit is the very one on which to try the next.
+        if "solver_error" not in result.flags:
+            self._trial_scan = scan
         if failure:
             self._warnings.set("solver", f"scans cannot be solved: {failure}")
             return
         self._warnings.clear("solver")
-        self._last_solved = scan
         policy = self._queue.policy
         seconds = self._fits.add(is_poor(result, policy.poor_fit_chi2), time.monotonic())
         if seconds is not None and seconds >= policy.poor_fit_seconds:

@@ -48,7 +48,8 @@ def save_state(config: Config, settings: Mapping[str, Setting], dark: Dark | Non
         return
     path = Path(config.journal.directory, FILE_NAME)
     if not settings and dark is None:
-        path.unlink(missing_ok=True)
+        if path.exists():  # On a read-only disk, removing even an absent file is an error.
+            path.unlink()
         return
     draft = path.with_suffix(".new")
     with draft.open("wb") as file:

@@ -7,7 +7,7 @@ import re
 import shutil
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -27,14 +27,16 @@ from linestream.drivers.driver import Driver
 from linestream.drivers.scan import Scan
 from linestream.solver.calibration import CalibrationError
 
+_ANSWER_SECONDS = 2.0
+
 
 class Finding(NamedTuple):
     verdict: Literal["ok", "note", "problem"]
     text: str
 
 
-def findings(config: Config, try_instrument: bool) -> Iterator[Finding]:
-    """Each as soon as it is known. A daemon that is running on this config is left undisturbed."""
+def findings(config: Config, try_instrument: bool, say: Callable[[str], None]) -> Iterator[Finding]:
+    """Each as soon as it is known; `say` explains a long wait. A daemon running on this config is left undisturbed."""
     calibration = driver = None
     try:
         calibration = read_calibration_file(config.calibration)
@@ -52,16 +54,14 @@ def findings(config: Config, try_instrument: bool) -> Iterator[Finding]:
         yield Finding("note", "journal: there is none, so results are not recorded and subscribers cannot catch up")
     sockets = list(_sockets(config))
     if sockets[0].verdict == "problem" and (status := _running_daemon(config)):
-        yield Finding("note", f"a daemon runs on this config and is {status.state}, so the instrument was left alone")
+        yield Finding("note", f"a daemon runs on this config (state: {status.state}), so the instrument was left alone")
         yield from (Finding("problem", f"{code}: {message}") for code, message in status.warnings.items())
         return
     yield from sockets
     port = list(_serial_port(config))
     yield from port
-    if config.instrument.get("driver") == "folder":
-        yield Finding("note", "instrument: no file was tried, since the daemon would then pass over it")
-    elif driver and try_instrument and all(finding.verdict != "problem" for finding in port):
-        yield from _instrument(config, driver, calibration)
+    if driver and try_instrument and all(finding.verdict != "problem" for finding in port):
+        yield from _instrument(config, driver, calibration, say)
 
 
 def _secrets(config: Config) -> Iterator[Finding]:
@@ -120,7 +120,7 @@ def _running_daemon(config: Config) -> Status | None:
     key = config.key_file
     try:
         with Subscriber(from_this_machine(config.stream.publish), key=key, daemon_key=key) as subscriber:
-            return subscriber.status(timeout=2, instrument=config.name)
+            return subscriber.status(timeout=_ANSWER_SECONDS, instrument=config.name)
     except (TimeoutError, ValueError):
         return None
 
@@ -144,10 +144,15 @@ def _serial_port(config: Config) -> Iterator[Finding]:
         yield Finding("note", f"instrument.port: replugging can renumber {port}; prefer its link in /dev/serial/by-id")
 
 
-def _instrument(config: Config, driver: Driver, calibration: CalibrationFile | None) -> Iterator[Finding]:
+def _instrument(
+    config: Config, driver: Driver, calibration: CalibrationFile | None, say: Callable[[str], None]
+) -> Iterator[Finding]:
     try:
         yield Finding("ok", f"instrument: connected to {config.without_secrets(driver.open())}")
-        scan, deadline = None, time.monotonic() + 2
+        if config.watches_folder:
+            yield Finding("note", "instrument: no file was tried, since the daemon would then pass over it")
+            return
+        scan, deadline = None, time.monotonic() + _ANSWER_SECONDS
         while scan is None and time.monotonic() < deadline:
             scan = driver.read()
     except Exception as error:  # Whatever a driver raises is the finding.
@@ -158,15 +163,17 @@ def _instrument(config: Config, driver: Driver, calibration: CalibrationFile | N
     if scan is None:
         yield Finding("note", "instrument: it has no scan yet, so the calibration was not tried")
     elif calibration:
-        yield from _solution(config, scan, calibration)
+        yield from _solution(config, scan, calibration, say)
 
 
-def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Iterator[Finding]:
+def _solution(
+    config: Config, scan: Scan, calibration: CalibrationFile, say: Callable[[str], None]
+) -> Iterator[Finding]:
     span = f"{scan.axis.min():.6g} to {scan.axis.max():.6g} {scan.unit}".strip()
     yield Finding("ok", f"instrument: a scan has {scan.axis.size} samples from {span}")
     if (unit := calibration.content.axis.unit) and scan.unit and unit != scan.unit:
         yield Finding("note", f"calibration: its unit is {unit}, but the instrument's is {scan.unit}")
-    compile_solver()
+    compile_solver(say)
     result, failure = ScanSolver(calibration).solve(scan, None)
     summary = f"{len(result.lines)} lines, reduced chi2 {result.reduced_chi2:.2f} {' '.join(result.flags)}".strip()
     if failure:

@@ -98,7 +98,7 @@ class Service:
 
     def reload(self) -> Future[Any]:
         """Raises ControlError."""
-        if self._reloading:
+        if self._reloading and not self._reloading.done():
             raise ControlError("busy", "a reload is under way")
         self._notifier.reloading()
         self._reloading = self.pipeline.begin_reload()

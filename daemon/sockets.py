@@ -31,6 +31,8 @@ def new_socket(context: Context, kind: int, address: str) -> Socket:
 
 def connect(context: Context, kind: int, address: str, keys: ClientKeys | None) -> Socket:
     """A client's socket. Raises ValueError for an address that ZeroMQ refuses."""
+    if address.startswith("tcp://") and ("*" in address or address.endswith(":0")):
+        raise ValueError(f"{address}: a client needs a definite host and port; the daemon's log names its port")
     socket = new_socket(context, kind, address)
     # A peer of the wrong kind can leave a socket unable to send, for ever.
     socket.sndtimeo = 0

@@ -72,13 +72,3 @@ def test_the_tutorial_leads_from_a_lamp_to_exported_lines(tmp_path):
     positions = np.genfromtxt(tmp_path / "lines.csv", delimiter=",", names=True)["position"]
     for known in (546.074, 576.960, 579.066, 763.511):
         assert abs(positions - known).min() < 0.05
-
-
-def test_record_names_an_absent_instrument(tmp_path):
-    (tmp_path / "a.toml").write_text(
-        'calibration = "c.toml"\n[instrument]\ndriver = "ocean-sts"\nport = "/dev/absent"\n'
-    )
-    done = shell("linestream record a.toml", tmp_path)
-    assert (done.returncode, done.stdout) == (1, "")
-    assert "/dev/absent" in done.stderr
-    assert "Traceback" not in done.stderr

@@ -20,7 +20,7 @@ def check(
     with refusing(ConfigError):
         loaded = load_config(config)
     problems = 0
-    for verdict, text in findings(loaded, instrument):
+    for verdict, text in findings(loaded, instrument, complain):
         if verdict == "problem":
             problems += 1
             complain(printable(f"{config}: {text}"))

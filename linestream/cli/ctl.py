@@ -27,11 +27,16 @@ def ctl(
     command: Annotated[Command, typer.Argument(metavar="COMMAND", help="What to ask or do.")],
     values: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[KEY=VALUE]...", help="For set, the settings. For dark, scans=N; 0 forgets the dark."),
+        typer.Argument(metavar="KEY=VALUE", help="For set, the settings. For dark, scans=N; 0 forgets the dark."),
     ] = None,
     daemon: Annotated[
         str | None,
-        typer.Option("--daemon", "-d", help="Its control address or config file [default: tcp://127.0.0.1:5557]"),
+        typer.Option(
+            "--daemon",
+            "-d",
+            metavar="DAEMON",
+            help="Its control address or config file [default: tcp://127.0.0.1:5557]",
+        ),
     ] = None,
     timeout: Annotated[
         float | None,
@@ -45,10 +50,12 @@ def ctl(
     from linestream.daemon.keys import client_keys
 
     with reporting_failures():
+        given = dict(map(_key_and_value, values or []))
+        if command is not Command.set and (stray := given.keys() - ({"scans"} if command is Command.dark else set())):
+            raise ValueError(f"{command} takes no {min(stray)}=; see linestream ctl --help")
         target = find_target(daemon, key, daemon_key)
         if target.control is None:
             raise ValueError(f"{daemon}: stream.control: is not set, so this daemon takes no orders")
-        given = dict(map(_key_and_value, values or []))
         if command is Command.set and not given:
             raise ValueError("set needs KEY=VALUE; `linestream ctl get` shows the keys")
         request: dict[str, object] = {"settings": given} if command is Command.set else given
@@ -65,7 +72,8 @@ def _key_and_value(text: str) -> tuple[str, object]:
     """Numbers, true and false are what they look like. All else is text."""
     key, equals, value = text.partition("=")
     if not (key and equals):
-        raise ValueError(f"{text!r} is not of the form KEY=VALUE")
+        hint = "; name the daemon with --daemon" * (text.endswith(".toml") or "://" in text)
+        raise ValueError(f"{text!r} is not of the form KEY=VALUE{hint}")
     if value in ("true", "false"):
         return key, value == "true"
     try:

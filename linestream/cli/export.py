@@ -23,7 +23,10 @@ _TIME_FORMS = "2026-03-01T14:00 (local, or with Z or an offset), Unix seconds, o
 
 def export(
     directory: Annotated[
-        Path, typer.Argument(metavar="DIRECTORY", readable=False, help="The journal's directory, or its file.")
+        Path,
+        typer.Argument(
+            metavar="DIRECTORY", readable=False, help="The journal's directory or file, or the daemon's config."
+        ),
     ],
     form: FormatOption = Format.jsonl,
     since: Annotated[str | None, typer.Option(metavar="TIME", help=f"From this time on: {_TIME_FORMS}.")] = None,
@@ -40,7 +43,7 @@ def export(
     from linestream.daemon.journal_format import JournalError
     from linestream.daemon.journal_reader import JournalReader
 
-    with refusing(JournalError, ValueError), JournalReader(directory) as reader:
+    with refusing(JournalError, ValueError), JournalReader(_journal_of(directory)) as reader:
         if show_calibration:
             print(reader.calibration(show_calibration), end="")
             return
@@ -49,8 +52,22 @@ def export(
         if calibration:
             results = _solved_again(reader, recorded, read_calibration_file(calibration), directory)
         printer = ResultPrinter(form, ("instrument", "run", "sequence", "time", "calibration", "unit"))
+        is_empty = True
         for result in results:
             printer.print(result)
+            is_empty = False
+        if is_empty:
+            complain(f"{directory}: holds no results" + " in that time" * bool(since or until))
+
+
+def _journal_of(path: Path) -> Path:
+    from linestream.daemon.config import load_config
+
+    if path.suffix != ".toml":
+        return path
+    if (journal := load_config(path).journal) is None:
+        raise ValueError(f"{path}: has no [journal], so nothing was recorded")
+    return Path(journal.directory)
 
 
 def _solved_again(
@@ -62,7 +79,7 @@ def _solved_again(
     from linestream.daemon.compiling import compile_solver
     from linestream.daemon.solving import ScanSolver
 
-    compile_solver()
+    compile_solver(complain)
     solver = ScanSolver(calibration)
     solved = without_scan = 0
     first_failure = None

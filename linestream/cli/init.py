@@ -21,7 +21,7 @@ _ANY_FWHM = 1.5
 
 def init(
     driver: Annotated[str | None, typer.Argument(metavar="DRIVER", help="sim needs no hardware.")] = None,
-    config: Annotated[Path, typer.Argument(metavar="[CONFIG]", help="The file to write.")] = Path("linestream.toml"),
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The file to write.")] = Path("linestream.toml"),
     journal: Annotated[
         Path | None, typer.Option(metavar="DIRECTORY", help="The journal's place [default: beside the config]")
     ] = None,
@@ -52,10 +52,12 @@ def _starter_files(driver: str, config: Path, journal: Path | None) -> dict[Path
     from linestream.drivers.registry import example_table
     from linestream.sim_instrument.scenes import make_scene
 
+    if config.is_dir():
+        raise ValueError(f"{config} is a folder; name a file, such as {config / 'bench.toml'}")
     table = example_table(driver)
     keys = tomllib.loads(table)["instrument"]
     calibration = config.with_name(f"{config.stem}.calibration.toml")
-    directory = str(journal.absolute()) if journal else f"{config.stem}.journal"
+    directory = str(journal.expanduser().absolute()) if journal else f"{config.stem}.journal"
     texts = {config: commented_config(config.stem, calibration.name, table, directory)}
     if driver == "sim":
         text = make_scene(keys["scene"]).calibration

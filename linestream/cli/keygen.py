@@ -13,7 +13,7 @@ def keygen(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as da
     """Write NAME.key and NAME.key_secret for a daemon or a client, and print the public key."""
     from linestream.daemon.keys import create_key_files
 
-    with refusing(ValueError, OSError):
+    with refusing(ValueError):
         public_file, secret_file, public = create_key_files(name)
     print(f"Wrote {public_file}, to hand out, and {secret_file}, to keep private.", file=sys.stderr)
     print(public.decode())

@@ -8,10 +8,10 @@ import typer
 
 from linestream.cli.output import Format, FormatOption, ResultPrinter, printable
 from linestream.cli.refusal import complain
-from linestream.cli.target import DaemonKeyOption, KeyOption, find_target, reporting_failures
+from linestream.cli.target import FAILED, DaemonKeyOption, KeyOption, find_target, reporting_failures
 
 if TYPE_CHECKING:
-    from linestream.daemon.messages import StreamResult
+    from linestream.daemon.messages import Status, StreamResult
     from linestream.daemon.subscriber import Since, Subscriber
 
 _PATIENCE_SECONDS = 3.0
@@ -20,7 +20,7 @@ _PATIENCE_SECONDS = 3.0
 def listen(
     daemons: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[DAEMON]...", help="Publish addresses or config files [default: tcp://127.0.0.1:5556]"),
+        typer.Argument(metavar="DAEMON", help="Publish addresses or config files [default: tcp://127.0.0.1:5556]"),
     ] = None,
     form: FormatOption = Format.table,
     scans: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many results.")] = None,
@@ -47,7 +47,7 @@ def listen(
         ) as subscriber:
             printer = ResultPrinter(form, ("instrument", "run", "sequence", "time"))
             for _ in range(scans) if scans else count():
-                result = _patiently(subscriber) if timeout is None else subscriber.receive(timeout)
+                result = _patiently(subscriber) if timeout is None else _within(subscriber, timeout)
                 report_losses(result)
                 printer.print(result.as_dict())
 
@@ -59,6 +59,14 @@ def report_losses(result: "StreamResult") -> None:
         complain(printable(f"{result.instrument}: {gap}"))
 
 
+def _within(subscriber: "Subscriber", timeout: float) -> "StreamResult":
+    """Raises TimeoutError if not even a status is heard."""
+    with suppress(TimeoutError):
+        return subscriber.receive(timeout)
+    complain(printable(f"no result within {timeout:g} s; {_condition(subscriber.status(timeout=0))}"))
+    raise typer.Exit(FAILED)
+
+
 def _patiently(subscriber: "Subscriber") -> "StreamResult":
     """Wait for a result, and say why if it takes long."""
     said = ""
@@ -67,13 +75,16 @@ def _patiently(subscriber: "Subscriber") -> "StreamResult":
             return subscriber.receive(_PATIENCE_SECONDS)
         try:
             status = subscriber.status(timeout=0)
-            state = f"{status.instrument} is {status.state}"
-            news = "" if status.healthy else "; ".join([state, *status.warnings.values()])
+            news = "" if status.healthy else _condition(status)
         except TimeoutError:
             news = "no daemon is heard; is it running there, and does it allow this client's key?"
         if news and news != said:
             complain(printable(news))
         said = news
+
+
+def _condition(status: "Status") -> str:
+    return "; ".join([f"{status.instrument} is {status.state}", *status.warnings.values()])
 
 
 def _parse_since(text: str | None) -> "Since | None":

@@ -15,26 +15,30 @@ if TYPE_CHECKING:
     from linestream.drivers.driver import Driver
     from linestream.drivers.scan import Scan
 
-_IDLE_SECONDS = 60.0  # for a watched folder
+_IDLE_SECONDS = 60.0
 
 
 def record(
     config: ConfigArgument,
     scans: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="How many scans to take.")] = 5,
 ) -> None:
-    """Print raw scans from a config's instrument as CSV. Stop its daemon first."""
+    """Print raw scans from a config's instrument as CSV. Stop or pause its daemon first."""
     from linestream.cli.scan_table import MERGED, print_scans
     from linestream.daemon.config import ConfigError, load_config
     from linestream.drivers.driver import DriverConfigError, InstrumentError
 
     with refusing(ConfigError):
         loaded = load_config(config)
+        if loaded.watches_folder:
+            raise ConfigError(f"{config}: the daemon would pass over the files recorded; use them as they are")
         driver = loaded.make_driver()
     try:
         taken = _take(driver, scans)
     except (InstrumentError, DriverConfigError) as error:
         complain(printable(f"{config}: instrument: {loaded.without_secrets(error)}"))
         raise typer.Exit(FAILED) from None
+    if len(taken) < scans:
+        complain(f"{config}: the source ended after {len(taken)} of {scans} scans")
     with refusing(ValueError):
         if print_scans(taken, [f"scan {number + 1}" for number in range(len(taken))]):
             complain(MERGED)
@@ -54,6 +58,8 @@ def _take(driver: "Driver", count: int) -> list["Scan"]:
                 last = time.monotonic()
             elif time.monotonic() - last > _IDLE_SECONDS:
                 raise InstrumentError(f"no scan came for {_IDLE_SECONDS:g} s")
+            else:
+                time.sleep(0.01)
     if not taken:
         raise InstrumentError("it has no scans")
     return taken

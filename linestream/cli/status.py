@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def status(
     daemon: Annotated[
         str | None,
-        typer.Argument(metavar="[DAEMON]", help="Either of its addresses, or its config [default: ports 5556, 5557]"),
+        typer.Argument(metavar="DAEMON", help="Either of its addresses, or its config [default: ports 5556, 5557]"),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the status map as JSON.")] = False,
     strict: Annotated[bool, typer.Option("--strict", help="Exit 1 unless it is running without warnings.")] = False,

@@ -32,6 +32,8 @@ def find_target(text: str | None, key: Path | None, daemon_key: str | None) -> T
         return Target(DEFAULT_PUBLISH, DEFAULT_CONTROL, key, daemon_key)
     if "://" in text or (":" in text and not Path(text).exists()):
         return Target(normalised(text), normalised(text), key, daemon_key)
+    if not Path(text).exists():
+        raise ValueError(f"{text}: no such file; name a daemon by its config, or by an address like {DEFAULT_PUBLISH}")
 
     from linestream.daemon.config import load_config
 

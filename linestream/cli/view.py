@@ -22,7 +22,7 @@ _START_SECONDS = 120.0
 def view(
     daemon: Annotated[
         str | None,
-        typer.Argument(metavar="[DAEMON]", help="Its publish address or config file [default: tcp://127.0.0.1:5556]"),
+        typer.Argument(metavar="DAEMON", help="Its publish address or config file [default: tcp://127.0.0.1:5556]"),
     ] = None,
     listen: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Where to serve the page. Port 0 takes a free one.")

@@ -1,9 +1,12 @@
 import os
+from threading import Event
 
 import pytest
 import zmq
 
+from linestream.daemon import compiling, self_check
 from linestream.sim_instrument.simulation import simulate
+from linestream.solver import pool
 
 
 def test_a_working_config_passes_with_a_real_scan(bench, cli):
@@ -23,16 +26,27 @@ def test_a_working_config_passes_with_a_real_scan(bench, cli):
         ({"instrument": {"driver": "ocean-sts", "prot": "x"}}, "did you mean port"),
         ({"instrument": {"driver": "ocean-sts", "port": "/dev/serial/by-id/absent"}}, "is it plugged in"),
         ({"instrument": {"driver": "ocean-sts", "port": __file__}}, "is not a serial port"),
+        ({"instrument": {"driver": "folder", "path": "absent"}}, "absent: No such file"),
         ({"journal": {"directory": "calibration.toml/state"}}, "is not a folder"),
         ({"stream": {"publish": "ipc://calibration.toml"}}, "Address already in use"),
         ({"pipeline": {"overload": "panic"}}, "choose from drop, wait"),
     ],
 )
-def test_each_fault_is_named(bench, cli, changes, cause):
+def test_each_fault_is_named(bench, cli, changes, cause, monkeypatch):
+    if "stream" in changes:
+        monkeypatch.setattr(self_check, "_ANSWER_SECONDS", 0)  # No daemon is there to answer.
     outcome = cli("check", bench.configure(**changes))
     assert outcome.exit_code == 2
     assert cause in outcome.stderr
     assert (bench.folder / "calibration.toml").is_file()
+
+
+def test_a_long_compile_is_explained_while_it_lasts(monkeypatch):
+    said = Event()
+    monkeypatch.setattr(compiling, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(pool, "warm_up", lambda: said.wait(60))
+    compiling.compile_solver(lambda _: said.set())
+    assert said.is_set()
 
 
 def test_several_faults_are_named_together(bench, cli):

@@ -29,6 +29,7 @@ def test_defaults_are_loopback_and_paths_follow_the_file(tmp_path):
     config = load(tmp_path, LEAST + '[stream]\npublish = "ipc://lines"\n[journal]\ndirectory = "state"')
     assert (config.stream.publish, config.stream.control) == (f"ipc://{tmp_path}/lines", None)
     assert config.journal.directory == str(tmp_path / "state")
+    assert load(tmp_path, LEAST + "[stream]\nbacklog = 10").stream.control == "tcp://127.0.0.1:5557"
 
 
 @pytest.mark.parametrize(
@@ -53,6 +54,7 @@ def test_defaults_are_loopback_and_paths_follow_the_file(tmp_path):
         ('[security]\ninsecure = true\n[metrics]\nlisten = "0.0.0.0:9556"', "metrics.listen: other machines"),
         ("[journal]\nscans = true", "journal: missing the key directory"),
         ('[journal]\ndirectory = "a\\u0000b"', "journal.directory: holds a control character"),
+        ('[journal]\ndirectory = "~/state"', "journal: directory: ~ does not stand for"),
         ("[pipeline]\nqueue = 0", "pipeline.queue: Expected int >= 1"),
         ("= 1", "line 4"),
     ],

@@ -14,8 +14,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from linestream import parse_calibration
+from linestream.daemon.acquisition import Acquisition
+from linestream.daemon.config import load_config
 from linestream.daemon.control_protocol import COMMANDS, ControlError, decode_request
 from linestream.daemon.health import FitHistory, Warnings
+from linestream.daemon.saved_state import save_state
 
 
 def positions(result):
@@ -40,8 +43,21 @@ def test_pause_stops_the_scans_and_frees_the_instrument(shared_bench, cli):
     acquired = bench.ask("status")["counters"]["acquired"]
     assert cli("status", bench.daemon.control, "--strict", "--timeout", 60).exit_code == 1
     assert bench.ask("status")["counters"]["acquired"] == acquired
+    bench.until(lambda: "shared is paused" in cli("listen", bench.daemon.publish, "--timeout", 0.3).stderr)
     bench.ask("resume")
     bench.published(1)
+    assert "info: paused" in bench.log()
+
+
+def test_a_dark_under_way_shows_in_the_state_and_can_be_called_off(shared_bench):
+    socket = shared_bench.socket(zmq.REQ)
+    socket.connect(shared_bench.daemon.control)
+    socket.send(msgpack.packb({"command": "dark", "scans": 10_000}))
+    shared_bench.status_when(lambda status: status["state"] == "taking_dark")
+    assert shared_bench.refusal("dark")[0] == "busy"
+    shared_bench.ask("dark", scans=0)
+    assert msgpack.unpackb(socket.recv())["error"] == "cancelled"
+    assert shared_bench.published(1)["dark"] is None
 
 
 @pytest.mark.parametrize(
@@ -172,6 +188,25 @@ def test_reload_takes_good_files_and_keeps_the_old_ones_in_place_of_bad(bench):
     assert (result.calibration, result.restarted) == (parse_calibration(too_wide).digest, False)
     status = bench.status_when(lambda status: "poor_fit" in status["warnings"])
     assert set(status["warnings"]) - {"overload"} == {"poor_fit", "needs_restart"}
+
+    # A calibration is tried on the instrument in use, even if none of its scans has been solved yet.
+    bench.reconfigure(calibration=bad, instrument={"driver": "sim", "scene": "grating"})
+    bench.ask("reload")
+    bench.result_when(subscriber, lambda result: "rate" in result.settings and "calibration_mismatch" in result.flags)
+    bench.reconfigure(calibration=bad.replace("5000", "2000"))
+    digest = bench.ask("reload")["calibration"]
+    assert "calibration_mismatch" not in bench.result_when(subscriber, lambda found: found.calibration == digest).flags
+
+
+def test_saved_settings_do_not_return_when_an_edit_of_the_instrument_is_undone(bench):
+    def restored(scene):
+        config = load_config(bench.configure({"driver": "sim", "scene": scene, "rate": 1}, journal={"directory": "."}))
+        acquisition = Acquisition(config, config.make_driver(), None, None, Warnings())
+        acquisition.restore()
+        return config, acquisition.settings["rate"]
+
+    save_state(restored("doublet")[0], {"rate": 7}, None)
+    assert [restored(scene)[1] for scene in ("doublet", "doublet", "neon", "doublet")] == [7, 7, 1, 1]
 
 
 def test_a_flapping_warning_does_not_flood_the_log(caplog):

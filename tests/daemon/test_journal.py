@@ -47,6 +47,8 @@ def test_format_1_opens_whole_and_can_be_continued(tmp_path, entry, cli):
     with writer_in(state) as writer:
         writer.write(*entry(1))
     assert len(cli("export", state).stdout.splitlines()) == 7
+    assert cli("export", tmp_path / "daemon.toml").stdout == cli("export", state).stdout
+    assert "holds no results in that time" in cli("export", state, "--until", "0").stderr
 
 
 def test_the_size_limit_removes_the_oldest_and_holds_when_lowered(tmp_path, entry):
@@ -128,7 +130,8 @@ def test_a_journal_of_a_later_release_is_left_alone(bench, tmp_path, entry, cli)
     assert (tmp_path / "journal.sqlite").read_bytes() == before
 
 
-def test_a_journal_that_is_deleted_is_begun_again(bench, tmp_path, entry):
+def test_a_journal_that_is_deleted_is_begun_again(bench, tmp_path, entry, monkeypatch):
+    monkeypatch.setattr("linestream.daemon.journal._RETRY_SECONDS", 0)
     journal, _ = running_journal(bench, state := tmp_path / "state")
     state.rename(tmp_path / "moved")
     bench.until(lambda: (state / "journal.sqlite").exists() and journal.write(*entry(1, "new")))
@@ -146,7 +149,7 @@ def test_export_selects_by_time_and_names_bad_input(tmp_path, entry, cli):
     for arguments, cause in (
         ((tmp_path, "--since", "noon"), "--since: 'noon' is not a time"),
         ((tmp_path, "--calibration", tmp_path / "c.toml"), "no raw scans"),
-        ((tmp_path / "c.toml",), "not a database"),
+        ((shutil.copy(tmp_path / "c.toml", tmp_path / "c.txt"),), "not a database"),
         ((tmp_path / "absent",), "No such file"),
     ):
         outcome = cli("export", *arguments)

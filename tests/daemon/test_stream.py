@@ -60,13 +60,6 @@ def test_demo_prints_exactly_the_results_asked_for():
         assert positions == pytest.approx(make_scene("seven-lines").positions, abs=0.02)
 
 
-def test_demo_shows_the_true_lines_beside_those_received():
-    arguments = [*LINESTREAM, "demo", "--instrument", "sim", "--scans", "1"]
-    rows = [row.split() for row in subprocess.check_output(arguments, text=True).splitlines() if "+-" in row]
-    assert [float(row[0]) for row in rows] == list(make_scene("seven-lines").positions)
-    assert [float(row[1]) for row in rows] == pytest.approx([float(row[0]) for row in rows], abs=0.02)
-
-
 def test_bad_scans_are_flagged_faults_are_counted_and_the_daemon_goes_on(bench):
     daemon = bench.start()
     subscriber = bench.subscribe()

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from linestream.sim_instrument.scenes import make_scene
 from linestream.view.server import bind, is_private
 
 COMMAND = [sys.executable, "-m", "linestream"]
@@ -22,7 +23,7 @@ def get(url, path, **headers):
         return response.status, response.read()
 
 
-def test_demo_serves_the_view_on_loopback_until_interrupted(tmp_path, monkeypatch):
+def test_demo_shows_the_true_lines_and_serves_the_view_on_loopback_until_interrupted(tmp_path, monkeypatch):
     monkeypatch.setenv("CACHE_DIRECTORY", str(tmp_path))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*COMMAND, "demo", "--view", "--instrument", "sim"], **pipes) as demo:
@@ -41,7 +42,9 @@ def test_demo_serves_the_view_on_loopback_until_interrupted(tmp_path, monkeypatc
             demo.send_signal(signal.SIGTERM)
         output, log = demo.communicate(timeout=60)
     assert (demo.returncode, log) == (0, "")
-    assert "true position" in output
+    rows = [row.split() for row in output.splitlines() if "+-" in row]
+    assert [float(row[0]) for row in rows] == list(make_scene("seven-lines").positions)
+    assert [float(row[1]) for row in rows] == pytest.approx([float(row[0]) for row in rows], abs=0.02)
     with pytest.raises(ConnectionError):
         get(url, "/")
 
