@@ -1,12 +1,16 @@
 """The default method for one axis: all that is prepared once, and the call into compiled code."""
 
 import math
+from functools import partial
+
+import numpy as np
 
 from linestream.solver.axis import Array
 from linestream.solver.calibration import Calibration
 from linestream.solver.factor_cache import FactorCache
 from linestream.solver.optics import make_optics
 from linestream.solver.refine import verdict
+from linestream.solver.refine.compiled import exact
 from linestream.solver.refine.maxima import Seeder
 from linestream.solver.refine.noise import UNKNOWN
 from linestream.solver.refine.rounds import NO_DATA, SCAN_FLAGS
@@ -46,11 +50,14 @@ class Refiner:
         optics = make_optics(calibration.response, sampling.x, sampling.fwhm, sampling.origin, sampling.unit)
         self.seeder = seeder if isinstance(seeder, Seeder) else make_seeder(optics, seeder)
         self._axis = sampling.axis
-        self._prepared = optics, self.seeder, make_setup(calibration, sampling, optics), _frame(calibration, sampling)
+        prepared = optics, self.seeder, make_setup(calibration, sampling, optics), _frame(calibration, sampling)
+        # A shared seeder means a sweep's own axis, which serves for one scan: too few to repay looking up the code.
+        solve = solve_scan if seeder is self.seeder else exact(solve_scan, *prepared, np.empty(0), 0.0)
+        self._solve = partial(solve, *prepared)
 
     def __call__(self, values: Array, saturation: float) -> Result:
-        """`values` are (samples,), contiguous, and not finite where missing."""
-        table, fit, continuum, reduced_chi2, background, noise, bits = solve_scan(*self._prepared, values, saturation)
+        """`values` are (samples,), contiguous, float64, and not finite where missing."""
+        table, fit, continuum, reduced_chi2, background, noise, bits = self._solve(values, saturation)
         if bits & NO_DATA:
             return Result(flags=_SCAN_FLAG_NAMES[bits])
         if not math.isfinite(reduced_chi2 + background + noise + table.sum()):

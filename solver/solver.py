@@ -78,10 +78,12 @@ class Solver:
             raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")
         levels = [level for level in (saturation, self._calibration.detector.saturation) if level is not None]
         result = self._method(samples, float(min(levels, default=math.inf)))
-        lines, flags = result.lines, result.flags
         if self._calibration.response.fsr:
-            lines, flags = self._within_one_order(lines, flags, self._calibration.response.fsr)
-        return dataclasses.replace(result, lines=lines, flags=flags, solve_seconds=time.perf_counter() - began)
+            lines, flags = self._within_one_order(result.lines, result.flags, self._calibration.response.fsr)
+            result = dataclasses.replace(result, lines=lines, flags=flags)
+        # Nobody else holds it yet, and a copy would cost a small scan 3 % of its time.
+        object.__setattr__(result, "solve_seconds", time.perf_counter() - began)
+        return result
 
     def _within_one_order(
         self, lines: tuple[Line, ...], flags: tuple[str, ...], fsr: float

@@ -13,7 +13,7 @@ from linestream.solver.refine.skyline import (
     dot,
     forward,
     normal_matrix,
-    penalised,
+    penalty_on,
 )
 
 SOFTEST, RUNG, RUNGS = 3e-3, 25.0, 7  # penalties tried, relative to the weight that one coefficient gathers
@@ -45,7 +45,7 @@ def fit_background(
         factor = cholesky(layout, matrix, 0.0)
         trial = backward(layout, factor, forward(layout, factor, projected))
         # χ² is summed from the solution, since the shorter way through the factor is spoilt by a stiff penalty.
-        score = stiffness * dot(penalised(roughness, trial), 0, trial, 0, count)
+        score = stiffness * penalty_on(roughness, trial)
         score -= (count - UNPENALISED) * math.log(stiffness) + rung  # the stiffest wins where samples are silent
         for j in range(count):
             row, first = layout.origin[j], layout.first[j]

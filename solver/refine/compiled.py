@@ -7,14 +7,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.experimental import structref
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Record = TypeVar("Record")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -38,48 +36,17 @@ def compiled(function: Function) -> Function:
     return cast(Function, register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def leaf(function: Function) -> Function:
+    """As `compiled`, and with no reference counts, for a function that makes no array and calls only leaves."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a function as part of its one caller. Each level of calls compiles all below it once more."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
-def by_reference(record: Record) -> Record:
-    """In compiled code, put a named tuple behind one pointer.
-
-    Numba otherwise copies every field and counts a reference to every array at each call, which takes longer than
-    the arithmetic of a small fit, and doubles the time to compile.
-    """
-    return record
-
-
-class _Reference(numba.types.StructRef):  # type: ignore[misc]
-    def preprocess_fields(self, fields: Any) -> Any:
-        return tuple((name, numba.types.unliteral(kind)) for name, kind in fields)
-
-
-def _compile_by_reference(record):  # type: ignore[no-untyped-def] # Numba wants the signature of the lambda below
-    def construct(*fields: Any) -> None: ...
-
-    structref.define_constructor(construct, _Reference, record.fields)
-    return lambda record: construct(*record)
-
-
-structref.register(_Reference)
-overload(by_reference)(_compile_by_reference)
-
-
-def borrowed(record: Record) -> Record:
-    """In compiled code, the same named tuple with no reference counts on its arrays. The caller keeps them alive."""
-    return record
-
-
-def _uncounted(builder: Any, kind: Any, value: Any) -> Any:
-    if isinstance(kind, numba.types.Array):  # its first member is the owner of its memory
-        return builder.insert_value(value, value.type.elements[0](None), 0)
-    for index, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
-        value = builder.insert_value(value, _uncounted(builder, member, builder.extract_value(value, index)), index)
-    return value
-
-
-_borrow = intrinsic(lambda _, kind: (kind(kind), lambda _, builder, __, args: _uncounted(builder, kind, args[0])))
-overload(borrowed)(lambda record: lambda record: _borrow(record))
+def exact(function: Function, *example: object) -> Function:
+    """An entry's machine code for arguments typed just as these, which spares checking their types at each call."""
+    compile_for = getattr(function, "compile", None)  # absent under NUMBA_DISABLE_JIT
+    return cast(Function, compile_for(tuple(map(numba.typeof, example)))) if compile_for else function

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, Mask, by_reference, compiled
+from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled, leaf
 from linestream.solver.refine.kernel import (
     AREA,
     FIELDS,
@@ -22,6 +22,7 @@ from linestream.solver.refine.kernel import (
     respond_broad,
     span,
 )
+from linestream.solver.refine.records import by_reference
 from linestream.solver.refine.skyline import (
     Columns,
     Skyline,
@@ -32,13 +33,15 @@ from linestream.solver.refine.skyline import (
     dot,
     forward,
     normal_matrix,
-    penalised,
+    penalty_on,
+    subtract_pull,
 )
 
 JACOBIAN_REACH = 16.0  # FWHM; farther tails enter the model but not its derivatives, which keeps the cost linear
 OUTSIDE = 2.0  # FWHM; how far past the ends of the scan a line may stand
 WIDEST = 40.0  # FWHM; limit on a broad line
 CONVERGED = 0.01  # χ²; leaves the parameters about a tenth of a sigma from the optimum
+DECIDED = 0.1  # χ²; near enough for a fit that is only compared with another
 
 
 class Problem(NamedTuple):
@@ -47,9 +50,10 @@ class Problem(NamedTuple):
     weight: Floats  # inverse variances; 0 for a missing sample
     clipped: Mask  # where the target is only a lower bound
     basis: Columns  # of the background
-    penalty: Floats  # on the background's coefficients, see `penalised`
+    penalty: Floats  # on the background's coefficients, see `penalty_on`
     negligible: float  # level under which a line's tail is cut
     work: Floats  # (1,) the work that this scan may still use, in samples evaluated
+    is_window: bool
 
 
 class Fit(NamedTuple):
@@ -64,7 +68,7 @@ class Fit(NamedTuple):
     converged: bool
 
 
-@compiled
+@leaf
 def parameters_of(line: Floats) -> int:
     return 4 if line[WIDTH] else 2
 
@@ -131,7 +135,7 @@ def _evaluate(
     for i in range(residual.size):
         counted = max(residual[i], 0.0) if clipped[i] else residual[i]
         chi2 += weight[i] * counted * counted
-    chi2 += dot(penalised(problem.penalty, background), 0, background, 0, background.size)
+    chi2 += penalty_on(problem.penalty, background)
     problem.work[0] -= residual.size
     return residual, chi2, jacobian
 
@@ -139,7 +143,12 @@ def _evaluate(
 @compiled
 def active_weight(problem: Problem, weight: Floats, residual: Floats) -> Floats:
     """A clipped sample counts only while the model lies below it."""
-    active, clipped = np.empty(weight.size), problem.clipped
+    count, clipped = 0, problem.clipped
+    for i in range(clipped.size):
+        count += clipped[i]
+    if not count:
+        return weight
+    active = np.empty(weight.size)
     for i in range(weight.size):
         active[i] = 0.0 if clipped[i] and residual[i] < 0 else weight[i]
     return active
@@ -149,16 +158,17 @@ def active_weight(problem: Problem, weight: Floats, residual: Floats) -> Floats:
 def descent(problem: Problem, jacobian: Columns, weight: Floats, residual: Floats, background: Floats) -> Floats:
     """Half the negative gradient of χ²."""
     low, high, origin, values = jacobian
-    weighted, gradient = np.empty(weight.size), np.empty(low.size)
-    for i in range(weight.size):
-        weighted[i] = weight[i] * residual[i]
+    gradient = np.empty(low.size)
     for j in range(low.size):
-        gradient[j] = dot(weighted, low[j], values, origin[j] + low[j], high[j] - low[j])
-    add_scaled(gradient, 0, -1.0, penalised(problem.penalty, background), 0, background.size)
+        total, start = 0.0, origin[j]
+        for i in range(low[j], high[j]):
+            total += weight[np.uint64(i)] * residual[np.uint64(i)] * values[np.uint64(start + i)]
+        gradient[j] = total
+    subtract_pull(gradient, problem.penalty, background)
     return gradient
 
 
-@compiled
+@leaf
 def _limits(optics: Optics, position: float, field: int) -> tuple[float, float]:
     if field == POSITION and not optics.period:
         return optics.x[0] - OUTSIDE / optics.inverse_fwhm[0], optics.x[-1] + OUTSIDE / optics.inverse_fwhm[-1]
@@ -168,18 +178,27 @@ def _limits(optics: Optics, position: float, field: int) -> tuple[float, float]:
     return (0.0, 1.0) if field == WINGS else (-math.inf, math.inf)
 
 
-@compiled
-def _pin(optics: Optics, lines: Floats, column: int, layout: Skyline, matrix: Floats, gradient: Floats) -> None:
-    """Hold the parameters that press against a limit, and the positions of lines that have no slope."""
+@leaf
+def _pin(optics: Optics, lines: Floats, layout: Skyline, matrix: Floats, gradient: Floats, push: Floats) -> bool:
+    """Hold the parameters that `push` presses against a limit, and the positions of lines that have no slope.
+
+    Returns whether any other parameter stands at a limit.
+    """
+    column, loose = gradient.size, False
+    for j in range(lines.shape[0]):
+        column -= parameters_of(lines[j])
     for j in range(lines.shape[0]):
         for field in range(parameters_of(lines[j])):
             least, most = _limits(optics, lines[j, POSITION], field)
-            pressing = lines[j, field] <= least if gradient[column] < 0 else lines[j, field] >= most
+            pressing = lines[j, field] <= least if push[column] < 0 else lines[j, field] >= most
             if pressing or (field == POSITION and optics.cells.size and not lines[j, WIDTH]):
                 diagonal = layout.origin[layout.rank[column]] + layout.rank[column]
                 matrix[diagonal] = 1e12 * (matrix[diagonal] + 1)
                 gradient[column] = 0.0
+            else:
+                loose |= not least < lines[j, field] < most
             column += 1
+    return loose
 
 
 @compiled
@@ -206,13 +225,16 @@ def fit(
     optics: Optics, problem: Problem, weight: Floats, lines: Floats, background: Floats, steps: int, goal: float
 ) -> Fit:
     """Levenberg–Marquardt, for at most `steps` steps. Gives up early once χ² is plainly not going to reach `goal`."""
+    enough = DECIDED if problem.is_window else CONVERGED
     residual, chi2, jacobian = _evaluate(optics, problem, weight, lines, background)
     damping, taken, crawling = 0.0, 0, 0
     while True:
         active = active_weight(problem, weight, residual)
         layout, matrix = normal_matrix(jacobian, active, problem.penalty)
         gradient = descent(problem, jacobian, active, residual, background)
-        _pin(optics, lines, background.size, layout, matrix, gradient)
+        if _pin(optics, lines, layout, matrix, gradient, gradient):  # the step may press where the gradient does not
+            factor = cholesky(layout, matrix, 0.0)
+            _pin(optics, lines, layout, matrix, gradient, backward(layout, factor, forward(layout, factor, gradient)))
         factor = cholesky(layout, matrix, 0.0)
         problem.work[0] -= layout.size * (1 + jacobian.values.size / gradient.size / 32)
         half_step = forward(layout, factor, gradient)
@@ -220,7 +242,7 @@ def fit(
         hopeless, largest = chi2 - 2 * promised > goal, 0.0
         for part in half_step:  # the largest part, not the sum, so that a long scan takes no more steps
             largest = max(largest, part * part)
-        settled = largest < CONVERGED or crawling > 1
+        settled = largest < enough or crawling > 1
         gain = 0.0
         while promised > CONVERGED and taken < steps and not (settled or hopeless or gain > 0):
             damped = cholesky(layout, matrix, damping) if damping else factor

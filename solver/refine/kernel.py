@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, compiled, entry
+from linestream.solver.refine.compiled import Floats, Indices, compiled, entry, leaf
 from linestream.solver.refine.skyline import Columns
 
 # WIDTH is 0 for a line with the instrument's shape. A broad line is a pseudo-Voigt of that FWHM, WINGS its
@@ -36,43 +36,43 @@ class Optics(NamedTuple):
     cells: Floats  # for a shape with no slope: the positions at which an edge crosses a sample; else empty
 
 
-@compiled
+@leaf
 def first_at(x: Floats, position: float, low: int, high: int) -> int:
     """Index of the first element between `low` and `high` that is not below `position`."""
     while low < high:
         middle = (low + high) >> 1
-        if x[middle] < position:
+        if x[np.uint64(middle)] < position:
             low = middle + 1
         else:
             high = middle
     return low
 
 
-@compiled
+@leaf
 def _first_sample(optics: Optics, position: float) -> int:
     x, lookup = optics.x, optics.lookup
-    part = (position - x[0]) / (x[-1] - x[0]) * x.size
+    part = (position - x[0]) * (x.size / (x[-1] - x[0]))
     if not 0 < part < x.size:
         return x.size if part > 0 else 0
     return first_at(x, position, lookup[int(part)], lookup[int(part) + 1])
 
 
-@compiled
+@leaf
 def wrapped(offset: float, period: float) -> float:
     return offset - period * math.floor(offset / period + 0.5) if period else offset
 
 
-@compiled
+@leaf
 def sample_at(optics: Optics, position: float) -> int:
     return min(_first_sample(optics, position % optics.period if optics.period else position), optics.x.size - 1)
 
 
-@compiled
+@leaf
 def fwhm_at(optics: Optics, position: float) -> float:
     return float(1 / optics.inverse_fwhm[sample_at(optics, position)])
 
 
-@compiled
+@leaf
 def span(optics: Optics, left: float, right: float) -> tuple[int, int]:
     """The samples between two positions; all of them if the range wraps around an order."""
     if optics.period:
@@ -83,22 +83,23 @@ def span(optics: Optics, left: float, right: float) -> tuple[int, int]:
     return _first_sample(optics, left), _first_sample(optics, right)
 
 
-@compiled
+@leaf
 def reach(optics: Optics, contrast: float) -> float:
     """Offset in FWHM beyond which a line stays under 1 / `contrast` of its peak."""
-    return float(
-        optics.fade[min(int(2 * math.log10(min(contrast, 1e30) if contrast > 1 else 1.0)) + 1, optics.fade.size - 1)]
-    )
+    step, level = 1, math.sqrt(10)
+    while level <= contrast and step < optics.fade.size - 1:
+        step, level = step + 1, level * math.sqrt(10)
+    return float(optics.fade[step])
 
 
-@compiled
+@leaf
 def height_of(optics: Optics, line: Floats) -> float:
     if line[WIDTH]:
         return float(line[AREA] / line[WIDTH] * (GAUSSIAN_PEAK + line[WINGS] * (2 / math.pi - GAUSSIAN_PEAK)))
     return float(line[AREA] * optics.peak / fwhm_at(optics, line[POSITION]))
 
 
-@compiled
+@leaf
 def respond(optics: Optics, position: float, low: int, high: int, value: Floats, slope: Floats) -> None:
     """The response to a line of unit area at samples low..high, and its derivative by position."""
     if optics.period:
@@ -109,22 +110,23 @@ def respond(optics: Optics, position: float, low: int, high: int, value: Floats,
     left = max(right - 1, 0)
     share = min((position - anchors[left]) / (anchors[right] - anchors[left]), 1.0) if right else 0.0
     count = pieces.shape[1]
+    near, far = pieces[left], pieces[right]
     for i in range(x.size):
-        place = (x[i] - position) * inverse_fwhm[i] * PIECES_PER_FWHM + 0.5 * count
+        scale = inverse_fwhm[i]
+        place = (x[i] - position) * scale * PIECES_PER_FWHM + 0.5 * count
         if not 0 <= place < count:
             value[i] = slope[i] = 0.0
             continue
-        k = int(place)
-        t = place - k
-        c0, c1, c2, c3 = pieces[left, k, 0], pieces[left, k, 1], pieces[left, k, 2], pieces[left, k, 3]
+        k, t = np.uint64(int(place)), place - int(place)
+        c0, c1, c2, c3 = near[k, 0], near[k, 1], near[k, 2], near[k, 3]
         if right:
-            c0, c1 = c0 + share * (pieces[right, k, 0] - c0), c1 + share * (pieces[right, k, 1] - c1)
-            c2, c3 = c2 + share * (pieces[right, k, 2] - c2), c3 + share * (pieces[right, k, 3] - c3)
-        value[i] = (c0 + t * (c1 + t * (c2 + t * c3))) * inverse_fwhm[i]
-        slope[i] = -(c1 + t * (2 * c2 + 3 * t * c3)) * inverse_fwhm[i] ** 2 * PIECES_PER_FWHM
+            c0, c1 = c0 + share * (far[k, 0] - c0), c1 + share * (far[k, 1] - c1)
+            c2, c3 = c2 + share * (far[k, 2] - c2), c3 + share * (far[k, 3] - c3)
+        value[i] = (c0 + t * (c1 + t * (c2 + t * c3))) * scale
+        slope[i] = -(c1 + t * (2 * c2 + 3 * t * c3)) * scale * scale * PIECES_PER_FWHM
 
 
-@compiled
+@leaf
 def _respond_airy(
     airy: Floats, rate: float, position: float, low: int, high: int, value: Floats, slope: Floats
 ) -> None:
@@ -138,7 +140,7 @@ def _respond_airy(
         slope[i] = 2 * rate * finesse[i] * s * c * height[i] * transmission**2
 
 
-@compiled
+@leaf
 def respond_broad(optics: Optics, line: Floats, low: int, high: int, out: Floats) -> None:
     """A broad line of unit area. The rows of `out` take its derivatives by the line's first four fields."""
     width, wings = line[WIDTH], line[WINGS]

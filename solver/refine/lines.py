@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, compiled
+from linestream.solver.refine.compiled import Floats, Indices, compiled, leaf
 from linestream.solver.refine.kernel import FIELDS, POSITION, wrapped
 from linestream.solver.refine.skyline import order_by
 
 
-@compiled
+@leaf
 def _copy_line(target: Floats, row: int, source: Floats, source_row: int) -> None:
     for field in range(FIELDS):
         target[row, field] = source[source_row, field]
@@ -43,7 +43,7 @@ def omitting(lines: Floats, rows: Indices) -> Floats:
     return kept[:count]
 
 
-@compiled
+@leaf
 def is_in_order(lines: Floats, period: float) -> bool:
     previous = 0.0 if period else -np.inf
     for j in range(lines.shape[0]):
@@ -68,7 +68,7 @@ def in_order(lines: Floats, period: float) -> Floats:
     return ordered
 
 
-@compiled
+@leaf
 def nearest(lines: Floats, position: float, period: float, skip: int) -> tuple[int, float]:
     """The line nearest a position, other than row `skip`, and its offset from there; row −1 if there is none."""
     best, offset = -1, np.inf

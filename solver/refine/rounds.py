@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.solver.refine.broad import contest_combs
-from linestream.solver.refine.compiled import Floats, Mask, by_reference, compiled, inlined
+from linestream.solver.refine.compiled import Floats, Mask, compiled, inlined
 from linestream.solver.refine.damage import find_clipped, find_spikes
 from linestream.solver.refine.fit import Fit, Problem, fit, subtract_lines
 from linestream.solver.refine.kernel import AREA, POSITION, Optics
@@ -22,6 +22,7 @@ from linestream.solver.refine.noise import (
     least_variance,
     shape_variance,
 )
+from linestream.solver.refine.records import by_reference
 from linestream.solver.refine.search import search, suspects
 from linestream.solver.refine.skyline import add_columns, add_scaled, order_by
 from linestream.solver.refine.verdict import goodness, judge, unproven
@@ -65,7 +66,7 @@ def _start(optics: Optics, seeder: Seeder, setup: Setup, samples: Samples) -> tu
     if lines.shape[0] > setup.most_lines:
         lines = omitting(lines, order_by(lines[:, AREA].copy())[: -setup.most_lines])
     work, bare = np.full(1, WORK_PER_SCAN + WORK_PER_SAMPLE * values.size), values.copy()
-    rough = by_reference(Problem(0, values, noise, samples.clipped, setup.basis, setup.roughness, 1e-4, work))
+    rough = by_reference(Problem(0, values, noise, samples.clipped, setup.basis, setup.roughness, 1e-4, work, False))
     subtract_lines(optics, rough, lines, bare)
     # Seeds are rough, so they get a tolerance of their own; without it the background would bend to mend them.
     variance = shape_variance(optics, lines, max(setup.tolerance, 0.02), 1e-2 * math.sqrt(noise[0]))

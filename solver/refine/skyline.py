@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, compiled
+from linestream.solver.refine.compiled import Floats, Indices, compiled, leaf
 
 
 class Columns(NamedTuple):
@@ -26,7 +26,7 @@ class Skyline(NamedTuple):
     size: int
 
 
-@compiled
+@leaf
 def dot(a: Floats, a_start: int, b: Floats, b_start: int, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -35,13 +35,13 @@ def dot(a: Floats, a_start: int, b: Floats, b_start: int, count: int) -> float:
     return total
 
 
-@compiled
+@leaf
 def add_scaled(a: Floats, a_start: int, factor: float, b: Floats, b_start: int, count: int) -> None:
     for i in range(count):
         a[np.uint64(a_start + i)] += factor * b[np.uint64(b_start + i)]
 
 
-@compiled
+@leaf
 def add_columns(target: Floats, columns: Columns, amounts: Floats, sign: float) -> None:
     low, high, origin, values = columns
     for j in range(amounts.size):
@@ -61,10 +61,9 @@ def order_by(keys: Floats) -> Indices:
     return order
 
 
-@compiled
-def _order_by_end(high: Indices, split: int) -> Indices:
+@leaf
+def _order_by_end(high: Indices, split: int, order: Indices) -> None:
     """Merge the columns before and after `split`, each part nearly in order already, then finish by insertion."""
-    order = np.empty(high.size, np.int64)
     a, b = 0, split
     for j in range(high.size):
         if b == high.size or (a < split and high[a] <= high[b]):
@@ -76,26 +75,34 @@ def _order_by_end(high: Indices, split: int) -> Indices:
             order[place] = order[place - 1]
             place -= 1
         order[place] = column
-    return order
 
 
-@compiled
-def penalised(penalty: Floats, coefficients: Floats) -> Floats:
-    """S · coefficients, where penalty[j, 0] is the sum of row j of the symmetric S, and penalty[j, k] is S[j, j − k].
+@leaf
+def penalty_on(penalty: Floats, coefficients: Floats) -> float:
+    """cᵀSc, where penalty[j, 0] is the sum of row j of the symmetric S, and penalty[j, k] is S[j, j − k].
 
     In this form a stiff penalty multiplies only differences, and its rounding errors stay under the noise.
     """
-    product = np.zeros(coefficients.size)
+    total = 0.0
     for j in range(coefficients.size):
-        product[j] += penalty[j, 0] * coefficients[j]
+        total += penalty[j, 0] * coefficients[j] ** 2
+        for k in range(1, min(j + 1, penalty.shape[1])):
+            total -= penalty[j, k] * (coefficients[j - k] - coefficients[j]) ** 2
+    return total
+
+
+@leaf
+def subtract_pull(gradient: Floats, penalty: Floats, coefficients: Floats) -> None:
+    """Take Sc off the start of `gradient`."""
+    for j in range(coefficients.size):
+        gradient[j] -= penalty[j, 0] * coefficients[j]
         for k in range(1, min(j + 1, penalty.shape[1])):
             pull = penalty[j, k] * (coefficients[j - k] - coefficients[j])
-            product[j] += pull
-            product[j - k] -= pull
-    return product
+            gradient[j] -= pull
+            gradient[j - k] += pull
 
 
-@compiled
+@leaf
 def add_penalty(layout: Skyline, matrix: Floats, penalty: Floats, factor: float) -> None:
     rank, _, origin, _ = layout
     for j in range(penalty.shape[0]):
@@ -108,13 +115,13 @@ def add_penalty(layout: Skyline, matrix: Floats, penalty: Floats, factor: float)
 
 @compiled
 def normal_matrix(columns: Columns, weight: Floats, penalty: Floats) -> tuple[Skyline, Floats]:
-    """JᵀWJ plus a penalty on the leading columns, given as for `penalised`.
+    """JᵀWJ plus a penalty on the leading columns, given as for `penalty_on`.
 
     Ordering the columns by their last sample keeps each row short, and a Cholesky factor fills in nothing more.
     """
     low, high, start, values = columns
-    order = _order_by_end(high, penalty.shape[0])
-    rank, first, origin = np.empty((3, order.size), np.int64)
+    order, rank, first, origin = np.empty((4, high.size), np.int64)
+    _order_by_end(high, penalty.shape[0], order)
     size = 0
     for row, column in enumerate(order):
         rank[column] = first[row] = row
@@ -155,7 +162,7 @@ def cholesky(layout: Skyline, matrix: Floats, damping: float) -> Floats:
     return factor
 
 
-@compiled
+@leaf
 def forward_into(layout: Skyline, factor: Floats, vector: Floats, out: Floats) -> None:
     rank, first, origin, _ = layout
     for j in range(vector.size):

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, Mask, borrowed, by_reference, compiled, entry
+from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled, entry
 from linestream.solver.refine.kernel import Optics
 from linestream.solver.refine.maxima import Seeder
 from linestream.solver.refine.noise import UNKNOWN, Detector
+from linestream.solver.refine.records import borrowed
 from linestream.solver.refine.rounds import MISSING_SAMPLES, Outcome, refine
 from linestream.solver.refine.weighing import Setup
 
@@ -76,9 +77,9 @@ def solve_scan(
     for i in range(values.size):
         scaled[i] = frame.polarity * (values[order[i]] - offset) / size if present[i] else 0.0
     outcome: Outcome = refine(
-        by_reference(borrowed(optics)),
-        by_reference(borrowed(seeder)),
-        by_reference(borrowed(setup)),
+        borrowed(optics),
+        borrowed(seeder),
+        borrowed(setup),
         scaled,
         present,
         _detector(frame, offset, size),

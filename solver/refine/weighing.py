@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.solver.refine.background import fit_background
-from linestream.solver.refine.compiled import Floats, Mask, by_reference, compiled, inlined
+from linestream.solver.refine.compiled import Floats, Mask, compiled, inlined
 from linestream.solver.refine.damage import Crest
 from linestream.solver.refine.fit import Problem
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
 from linestream.solver.refine.noise import Detector, detector_variance, shape_variance
+from linestream.solver.refine.records import by_reference
 from linestream.solver.refine.skyline import Columns, add_columns, add_scaled
 
 COVERED = 1.3  # FWHM on either side of a line in which the background is hidden
@@ -79,7 +80,8 @@ def pose(
         trust[i], total, least = weight[i] * between[i], total + weight[i], min(least, variance[i])
     _distrust_sharp(optics, bare, weight, trust)
     penalty, background = fit_background(setup.basis, setup.roughness, bare, trust, 0.5 * total / setup.basis.low.size)
-    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, 1e-3 * math.sqrt(least), like.work)
+    negligible = 1e-3 * math.sqrt(least)
+    scan = Problem(0, samples.values, weight, samples.clipped, setup.basis, penalty, negligible, like.work, False)
     return by_reference(scan), background
 
 

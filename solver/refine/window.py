@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.solver.refine.compiled import Floats, Indices, Mask, by_reference, compiled
+from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled
 from linestream.solver.refine.fit import Fit, Problem, subtract_lines
 from linestream.solver.refine.kernel import AREA, Optics, span
 from linestream.solver.refine.lines import in_order, joined, omitting, picked
 from linestream.solver.refine.moves import settle
+from linestream.solver.refine.records import by_reference
 from linestream.solver.refine.skyline import Columns, add_columns, add_scaled, variances
 
 
@@ -77,7 +78,7 @@ def cut_out(
         chi2 += weight[i] * target[i] ** 2
     basis, penalty = _freedom(progress, low, high, chi2 / weight.size, may_straighten)
     whole, clipped = scan.weight[low:high], scan.clipped[low:high]
-    problem = by_reference(Problem(low, target, whole, clipped, basis, penalty, scan.negligible, scan.work))
+    problem = by_reference(Problem(low, target, whole, clipped, basis, penalty, scan.negligible, scan.work, True))
     _restore(optics, problem, lines, target)
     return problem, settle(optics, problem, weight, lines, np.zeros(basis.low.size), math.inf)
 
@@ -98,7 +99,7 @@ def put_back(
     for j in range(difference.shape[0]):
         difference[j, AREA] *= -1
     no_basis = Columns(scan.basis.low[:0], scan.basis.high[:0], scan.basis.origin[:0], scan.basis.values[:0])
-    bare = Problem(0, scan.target, scan.weight, scan.clipped, no_basis, scan.penalty, scan.negligible, scan.work)
+    bare = Problem(0, scan.target, scan.weight, scan.clipped, no_basis, scan.penalty, scan.negligible, scan.work, False)
     subtract_lines(optics, by_reference(bare), joined(difference, outcome.lines), progress.residual)
     for i in range(outcome.weight.size):
         progress.spikes[problem.start + i] = outcome.weight[i] < problem.weight[i]
