@@ -36,8 +36,8 @@ if [ -n "$wheels" ]; then
     set -- --no-index --find-links "$wheels"
 else
     [ -f "$source/pyproject.toml" ] || refuse "$source is not a checkout of linestream; give --source or --wheels"
-    package=$(cd "$source" && pwd)
-    set -- --constraint "$package/constraints.txt"
+    source=$(cd "$source" && pwd)
+    set -- --constraint "$source/constraints.txt"
 fi
 python=${PYTHON:-python3}
 "$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
@@ -45,6 +45,15 @@ python=${PYTHON:-python3}
 [ "$(id -u)" -eq 0 ] || refuse "run it as root"
 
 "$python" -m venv "$prefix"
+if [ -z "$wheels" ]; then
+    # Built elsewhere, so that root leaves nothing in the checkout and an old build's files are not installed again.
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    printf '[build]\nbuild_base = %s/build\n[egg_info]\negg_base = %s\n' "$scratch" "$scratch" >"$scratch/setup.cfg"
+    DIST_EXTRA_CONFIG=$scratch/setup.cfg \
+        "$prefix/bin/pip" wheel --quiet --disable-pip-version-check --no-deps --wheel-dir "$scratch" "$source"
+    package=$(echo "$scratch"/linestream-*.whl)
+fi
 "$prefix/bin/pip" install --quiet --disable-pip-version-check "$@" "$package$extras"
 # pip leaves a package alone if its version number is unchanged.
 "$prefix/bin/pip" install --quiet --disable-pip-version-check "$@" --force-reinstall --no-deps "$package"
