@@ -80,11 +80,14 @@ def test_the_watchdog_starves_for_a_stuck_thread_only_and_control_answers_throug
     assert is_fed(daemon, 60)
     assert bench.ask("get") == {"exposure": 0.01}
 
-    # An exposure longer than the 2.6 s after which the hang was called stuck, which SIGTERM need not wait for.
+    # An exposure longer than the 2.6 s after which the hang was called stuck. A reload or SIGTERM cuts it short.
     bench.ask("set", settings={"exposure": 1000})
     began = bench.ask("status")["uptime"]
     assert not bench.status_when(lambda status: status["uptime"] > began + 3)["warnings"]
     assert is_fed(daemon, 60)
+    bench.reconfigure(instrument={"driver": "scripted", "exposure": 500})
+    bench.ask("reload")
+    bench.status_when(lambda status: (status["state"], status["settings"]) == ("running", {"exposure": 500}))
     assert daemon.stop() == 0
     assert (bench.folder / "calls").read_text().endswith("close\n")
 
