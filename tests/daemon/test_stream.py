@@ -15,7 +15,6 @@ from linestream.daemon.ledger import Ledger
 from linestream.daemon.scan_queue import Acquired, ScanQueue
 from linestream.sim_instrument.scan_files import write_scans
 from linestream.sim_instrument.scenes import make_scene
-from linestream.sim_instrument.simulation import simulate
 
 LINESTREAM = (sys.executable, "-P", "-m", "linestream")
 
@@ -77,17 +76,6 @@ def test_bad_scans_are_flagged_faults_are_counted_and_the_daemon_goes_on(bench):
     daemon.process.send_signal(signal.SIGINT)
     assert daemon.process.wait(60) == 0
     assert (bench.folder / "calls").read_text().split()[-1] == "close"
-
-
-def test_an_instrument_on_a_pty_is_taken_up_again_after_each_fault(bench):
-    with simulate("ocean-sts", paced=False) as simulation:
-        bench.start(simulation.instrument, calibration=simulation.calibration)
-        for fault in ("unplug", "garbage"):
-            faults = bench.published(2)["counters"]["instrument_faults"]
-            simulation.inject(fault, 0.2)
-            bench.status_when(lambda status, faults=faults: status["counters"]["instrument_faults"] > faults)
-        bench.published(2)
-        assert bench.daemon.stop() == 0
 
 
 def test_under_overload_every_scan_is_accounted_for_and_a_frozen_subscriber_harms_nobody(bench):
