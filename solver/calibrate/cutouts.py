@@ -1,10 +1,11 @@
 """Picks the lines that stand alone and cuts each out of its scan, on a scale of its own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
+from scipy import signal
 
 from linestream.solver.axis import Array
 from linestream.solver.calibrate.exposures import Indices, Mask
@@ -143,8 +144,12 @@ def _neighbours(features: Features, index: int, x: Array, lorentz_fraction: floa
     others &= features.width < 6 * features.width[index]
     others[index] = False
     u = (x[:, None] - features.centre[others]) / features.width[others]
-    shape = unit_profile("voigt", u, lorentz_fraction) / unit_profile("voigt", np.zeros(1), lorentz_fraction)
-    return np.asarray(shape @ features.height[others])
+    return np.asarray(_voigt(u, lorentz_fraction) @ features.height[others])
+
+
+def _voigt(u: Array, lorentz_fraction: float) -> Array:
+    """Of height 1."""
+    return unit_profile("voigt", u, lorentz_fraction) / unit_profile("voigt", np.zeros(1), lorentz_fraction)
 
 
 def _sites(peaks: Sequence[Peak]) -> Indices:
@@ -177,7 +182,27 @@ def cut_out(exposures: Sequence[Features], peaks: Sequence[Peak], lorentz_fracti
         count = samples.shape[1]
         x[line, :count], y[line, :count], variance[line, :count] = samples
     centre, width, height, spacing, merged, averaged = np.array([scales for _, scales in rows]).T
-    return Cutouts(x, y, variance, centre, width, height, spacing, merged, averaged, _sites(peaks))
+    cutouts = Cutouts(x, y, variance, centre, width, height, spacing, merged, averaged, _sites(peaks))
+    companions = np.array([_companions(cutouts, line) for line in range(len(x))])
+    return replace(cutouts, y=y - companions, variance=variance + (2 * companions) ** 2)
+
+
+def _companions(cutouts: Cutouts, line: int) -> Array:
+    """(samples,) the light of maxima on a line's wings that the lines nearest to it lack.
+
+    They are lines too shallow to count as peaks. Left in, they would become part of the shape there.
+    """
+    valid, x = np.isfinite(cutouts.variance), cutouts.x[line]
+    others = np.flatnonzero(cutouts.site != cutouts.site[line])
+    others = others[np.argsort(np.abs(cutouts.centre[others] - cutouts.centre[line]))[:5]]
+    y, sigma = cutouts.y[line, valid[line]], np.sqrt(cutouts.variance[line, valid[line]])
+    light = np.zeros(x.size)
+    for top in signal.find_peaks(y, height=0.02 + 3 * sigma)[0] if others.size else ():
+        beside = [np.interp(x[top], cutouts.x[other, valid[other]], cutouts.y[other, valid[other]]) for other in others]
+        usual = np.percentile(beside, 25)  # in neon, several lines in a row have a companion 3 nm away
+        if abs(x[top]) > 0.9 and y[top] > 2 * usual:
+            light = np.maximum(light, (y[top] - max(usual, 0)) * _voigt(x - x[top], 0.25))
+    return light
 
 
 def _cut(features: Features, index: int, lorentz_fraction: float, lobes: Mask) -> tuple[Array, list[float]]:

@@ -134,10 +134,19 @@ def clipping_level(features: Features) -> float | None:
     usual = float(np.percentile(flatness[lower], 75)) if lower.any() else 1.0
     flat = [tops[peak] for peak in np.flatnonzero(tallest & (flatness > 0.3))]
     if sum(top.size for top in flat) < 3:
-        return None
+        return _shared_top(features, np.array([top.max() for top in tops]), lower)
     level = np.concatenate(flat)
     if np.sum(level == highest) >= max(3, level.size / 2) and (usual < 0.6 or not lower.any()):
         return highest
     if flatness[tallest].max() > max(1.5 * usual, 0.45) and level.size >= 4:
         return float(np.median(level) - 2 * np.std(level))
     return None
+
+
+def _shared_top(features: Features, tops: Array, lower: Mask) -> float | None:
+    """A narrow line clips in one or two samples. Several then end at one level, and some of them look too wide."""
+    level = tops >= tops.max() - 0.003 * features.height.max()
+    if level.sum() < 3 or lower.sum() < 3:
+        return None
+    usual = np.interp(features.centre[level], features.centre[lower], features.width[lower])
+    return float(tops[level].min()) if np.max(features.width[level] / usual) > 1.2 else None

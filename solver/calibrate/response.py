@@ -13,6 +13,7 @@ from linestream.solver.calibration import Correction, Profile, Response, WidthLa
 ROUNDING = 0.002  # share of the width, or of the peak, that a thinner table may be off by
 FAINTEST = 3e-4  # share of the peak at which a profile's wings end
 FARTHEST = 12.0  # FWHM
+MOST_GROWTH = 0.2  # of the width, beyond the outermost line
 
 
 def rounded(value: float, resolution: float) -> float:
@@ -50,8 +51,7 @@ def _shapes(fit: Fit, positions: Array, u: Array) -> Array:
 
 
 def _width_law(fit: Fit, scale: float, correction: Correction | None) -> float | WidthLaw:
-    knots = fit.trends.knots
-    widths = fit.along(knots)[0] * scale
+    knots, widths = _carried_on(fit.trends.knots, fit.along(fit.trends.knots)[0] * scale)
     widths = corrected(knots + widths / 2, correction) - corrected(knots - widths / 2, correction)
     knots = corrected(knots, correction)
     kept = _needed(knots, np.log(widths)[:, None])
@@ -60,6 +60,17 @@ def _width_law(fit: Fit, scale: float, correction: Correction | None) -> float |
     return WidthLaw(
         table=tuple((rounded(knots[k], widths[k] / 100), rounded(widths[k], widths[k] / 1000)) for k in kept)
     )
+
+
+def _carried_on(knots: Array, widths: Array) -> tuple[Array, Array]:
+    """Widths that grow towards an end grow on: the focus worsens there, and too narrow a shape splits lines."""
+    knots, widths = knots.copy(), widths.copy()
+    for end, inner in ((0, 1), (-1, -2)):
+        if (growth := widths[end] / widths[inner] - 1) > 0:
+            stretch = np.clip(MOST_GROWTH / growth, 1, 3)
+            knots[end] = knots[inner] + stretch * (knots[end] - knots[inner])
+            widths[end] = widths[inner] * (1 + stretch * growth)
+    return knots, widths
 
 
 def _needed(knots: Array, rows: Array) -> Indices:

@@ -33,7 +33,7 @@ class Trial:
     """(lines,) each cutout against its held-out prediction.
 
     Attributes:
-        single, lenient, double: χ² as one line, as one line of uncertain width, and as two lines.
+        single, lenient, widened, double: χ² as one line, as one of uncertain width, as one of any width, and as two.
         freedom: the degrees of freedom of `single`.
         remoteness: distance beyond the other lines, as a share of their span; 0 between them.
 
@@ -42,6 +42,7 @@ class Trial:
 
     single: Array
     lenient: Array
+    widened: Array
     double: Array
     freedom: Array
     remoteness: Array
@@ -50,12 +51,17 @@ class Trial:
         return (single - self.double > 14 * (1 + 3 * self.remoteness)) & (self.double < single / 3)
 
     @property
+    def _plainly_two(self) -> Mask:
+        """By ratios alone, since among few lines a blend inflates the scatter and the doubt that it is judged by."""
+        return (self.single > 25) & (self.double < self.single / 30) & (self.double < self.widened / 4)
+
+    @property
     def suspect(self) -> Mask:
         return self._better_as_two(self.single)
 
     @property
     def blended(self) -> Mask:
-        return self._better_as_two(self.lenient) & (self.lenient > 3 * self.freedom + 10)
+        return self._plainly_two | (self._better_as_two(self.lenient) & (self.lenient > 3 * self.freedom + 10))
 
     @property
     def odd(self) -> Mask:
@@ -64,7 +70,8 @@ class Trial:
     @property
     def plausible(self) -> Mask:
         single = np.where(self.remoteness > 0, self.lenient, self.single)
-        return ~self._better_as_two(single) & (single < 4 * (self.freedom + 3) * (1 + 3 * self.remoteness))
+        fits = single < 4 * (self.freedom + 3) * (1 + 3 * self.remoteness)
+        return fits & ~self._better_as_two(single) & ~self._plainly_two
 
 
 def count_sites(cutouts: Cutouts, members: Mask) -> int:
@@ -146,7 +153,7 @@ def try_lines(fit: Fit) -> Trial:
     variance = replace(scatter, shape=max(scatter.shape, NEGLIGIBLE)).variance(cutouts)
     core = (np.abs(cutouts.x) < 1.5) & np.isfinite(variance)
     single, double = (np.sum(core * r**2 / variance, axis=1) for r in (residual, as_two_lines(fit.held_out, variance)))
-    return Trial(single, _with_doubt(fit, variance, core), double, np.sum(core * freedom, axis=1), _remoteness(fit))
+    return Trial(single, *_with_doubt(fit, variance, core), double, np.sum(core * freedom, axis=1), _remoteness(fit))
 
 
 def _remoteness(fit: Fit) -> Array:
@@ -156,15 +163,15 @@ def _remoteness(fit: Fit) -> Array:
     return np.asarray(np.clip(np.maximum(low - cutouts.centre, cutouts.centre - high) / (high - low), 0, 1))
 
 
-def _with_doubt(fit: Fit, variance: Array, core: Mask) -> Array:
-    """χ² as one line, whose width may stray as far as the prediction is in doubt."""
+def _with_doubt(fit: Fit, variance: Array, core: Mask) -> tuple[Array, Array]:
+    """χ² as one line, whose width may stray as far as the prediction is in doubt, and as far as it likes."""
     free = settle(fit.held_out, variance, 4, free_width=True)
     fixed_cost, free_cost = (
         np.sum(core * fitted.residual() ** 2 / variance, axis=1) for fitted in (fit.held_out, free)
     )
     gain = np.maximum(fixed_cost - free_cost, 1e-9)
     stray = ((free.log_width - fit.held_out.log_width) / (1.5 * fit.width_doubt + 1e-6)) ** 2
-    return np.asarray(fixed_cost - gain**2 / (gain + stray))
+    return fixed_cost - gain**2 / (gain + stray), free_cost
 
 
 def _worst(trial: Trial, fit: Fit) -> Mask:

@@ -26,6 +26,14 @@ def test_clipped_lines_are_found_even_with_rough_tops(ripple):
     assert verdicts == ["used", "clipped", "used", "clipped", "used", "used"]
 
 
+def test_narrow_lines_that_clip_in_one_sample_are_found():
+    lines = [(150.2, 3e3), (400.0, 9e4), (650.7, 5e3), (900.0, 5e4), (1150.4, 8e3), (1350.0, 4e4)]
+    axis, values = Lamp(lines=lines, fwhm=(1.4, 1.4)).scan()
+    detector, verdicts = examine((axis, np.minimum(values, np.random.default_rng(0).normal(3e4, 20, axis.size))))
+    assert detector.saturation == pytest.approx(3e4, abs=60)
+    assert verdicts == ["used", "clipped"] * 3
+
+
 @pytest.mark.parametrize("shape", [made.gaussian, made.flat_topped])
 def test_lines_scaled_to_one_height_are_not_taken_for_clipped(shape):
     axis, values = Lamp(shape, lines=[(place, min(height, 5e4)) for place, height in LINES], fwhm=(9, 9)).scan()

@@ -62,6 +62,28 @@ def test_blends_are_left_out_even_four_in_a_row():
     assert lamp.worst_error(findings.calibration) < 0.01
 
 
+def test_a_doublet_at_the_end_of_few_lines_is_not_taken_for_a_worse_focus():
+    mercury = [(90, 1e4), (92.5, 2e3), (96, 1.3e3), (290, 1.5e4), (305, 1.3e3), (440, 3e4), (990, 4e4)]
+    axis, values = Lamp(lines=[*mercury, (1140, 5e3), (1150, 5e3)], fwhm=(14, 10.5)).scan()
+    found = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values).lines
+    assert [line.position for line in found if line.position > 1100] == pytest.approx([1140, 1150], abs=0.5)
+
+
+def test_the_weak_companions_of_a_crowded_lamp_do_not_become_part_of_the_shape():
+    neon = {585.2: 50, 588.2: 10, 594.5: 18, 597.6: 4.5, 603.0: 4.5, 607.4: 15, 609.6: 22, 626.6: 18, 630.5: 7}
+    neon |= {633.4: 22, 650.7: 25, 653.3: 11, 659.9: 13, 667.8: 20, 671.7: 12, 692.9: 15, 703.2: 30, 724.5: 10}
+    lines = [(4 * (wavelength - 560), 1e3 * height) for wavelength, height in neon.items()]
+    axis, values = Lamp(made.lopsided, lines=lines, fwhm=(8, 8), samples=800, noise=15, shot=0.5).scan()
+    found = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values).lines
+    assert [line.position for line in found] == pytest.approx([place + 1 for place, _ in lines], abs=0.5)
+
+
+def test_only_a_growing_width_is_carried_far_past_the_last_line():
+    lamp = Lamp(lines=[(place + 0.3, 1e4) for place in range(300, 1201, 180)], fwhm=(5, 8))
+    widths = fwhm_at(np.array([0.0, 1400.0]), calibrate_lamp([lamp.scan()]).calibration.response.fwhm)
+    assert widths == pytest.approx(lamp.width(np.array([230, 1400])), rel=0.015)
+
+
 def test_tolerance_follows_what_no_smooth_shape_explains():
     lamp = Lamp(count=12, fwhm=(6.5, 6.5))
     axis, values = lamp.scan()
