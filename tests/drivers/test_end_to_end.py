@@ -16,12 +16,18 @@ from linestream.daemon.child import ChildDaemon, write_local_config
 from linestream.daemon.control_client import ask
 from linestream.drivers.registry import make_driver
 from linestream.sim_instrument.scenes import SCENES
-from linestream.sim_instrument.simulation import simulate
+from linestream.sim_instrument.simulation import DEVICES, simulate
 from linestream.solver.pool import warm_up
 
 from .driver_kit import PATIENCE, WIRED, assert_shows, assert_true_lines, inject_until_noticed, next_scan, until
 
 DRIVERS = ["sim", *WIRED]
+# test_contract.py gives every driver every fault. The daemon treats all drivers alike, so here each fault comes once.
+FAULTS = {
+    "ocean-sts": ("flipped-bit", "unplug", "stale"),
+    "yokogawa-osa": ("garbage", "late", "unplug"),
+    "rigol-scope": ("cut", "silence", "missed-trigger"),
+}
 pytestmark = pytest.mark.timeout(300, func_only=True)  # the fixture may have to compile the solver
 
 
@@ -64,7 +70,7 @@ def outlast_every_fault(name, folder):
                 return True
 
             receive()
-            for fault in simulation.faults:
+            for fault in FAULTS[name]:
                 before = counters()["instrument_faults"]
                 inject_until_noticed(simulation, fault, lambda n=before: counters()["instrument_faults"] > n, receive)
                 receive()
@@ -72,8 +78,9 @@ def outlast_every_fault(name, folder):
 
 
 def test_the_daemon_resumes_after_each_fault_and_publishes_only_true_lines(tmp_path):
-    with ThreadPoolExecutor(len(DRIVERS)) as pool:  # they mostly wait
-        outcomes = {name: pool.submit(outlast_every_fault, name, tmp_path / name) for name in DRIVERS}
+    assert set().union(*FAULTS.values()) == set().union(*(device.faults for device in DEVICES.values()))
+    with ThreadPoolExecutor(len(FAULTS)) as pool:  # they mostly wait
+        outcomes = {name: pool.submit(outlast_every_fault, name, tmp_path / name) for name in FAULTS}
     for name, outcome in outcomes.items():
         assert outcome.result()["dropped"]["damaged"] >= 1, name
 
