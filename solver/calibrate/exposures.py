@@ -59,7 +59,8 @@ def robust_sigma(values: Array) -> float:
     if sigma == 0 and deviations.any():
         sigma = float(deviations[deviations > 0].min()) / 2
     for _ in range(3):
-        sigma = float(np.sqrt(np.mean(deviations[deviations <= 3 * sigma] ** 2))) / 0.9866
+        # In the tails of a computed scan the squares underflow, and sigma falls below every deviation.
+        sigma = float(np.sqrt(np.mean(deviations[deviations <= max(3 * sigma, deviations.min())] ** 2))) / 0.9866
     return sigma
 
 
@@ -79,7 +80,7 @@ def local_noise(values: Array) -> Array:
     values = filled(values)
     count = int(np.clip(values.size // NOISE_BLOCK, 1, 32))
     sigmas = running_median(_levelled_noise(values, count), 3)
-    floor = max(1e-6 * np.ptp(values), _digit(values) / np.sqrt(12), np.finfo(float).tiny)
+    floor = max(1e-6 * np.ptp(values), _digit(values) / np.sqrt(12), _clamped_noise(values), np.finfo(float).tiny)
     centres = (np.arange(count) + 0.5) * values.size / count
     return np.asarray(np.maximum(np.interp(np.arange(values.size), centres, sigmas), floor))
 
@@ -121,6 +122,26 @@ def _digit(values: Array) -> float:
     return float(steps[steps > 0].min())
 
 
+def _clamped_noise(values: Array) -> float:
+    """The noise of a scan whose program set negative values to zero, from the tips that stay above; else 0."""
+    above = values - values.min()
+    share = float(np.mean(above == 0))
+    tips = above[1:-1][(above[:-2] == 0) & (above[1:-1] > 0) & (above[2:] == 0)]
+    if share < 0.25 or tips.size < 10 or np.median(tips) <= _digit(values):
+        return 0.0
+    return float(np.median(tips) / (special.ndtri((1 + share) / 2) - special.ndtri(share)))
+
+
+def _blank_padding(values: Array) -> None:
+    """Programs fill unused pixels with a constant. The step up from it would pass for a line."""
+    present = np.flatnonzero(np.isfinite(values))
+    changes = np.flatnonzero(np.diff(values[present]))
+    if changes.size > FEWEST_SAMPLES and changes.size > 0.7 * np.ptp(changes):
+        for padding in (present[: changes[0] + 1], present[changes[-1] + 1 :]):
+            if padding.size > 4:
+                values[padding] = np.nan
+
+
 def gather(scans: Sequence[RawScan], dark: Dark | None = None) -> list[Exposure]:
     """Group the repeats of one spectrum. Other lamps, exposure times and axes stay apart."""
     groups: list[tuple[Array, list[Array]]] = []
@@ -133,6 +154,7 @@ def gather(scans: Sequence[RawScan], dark: Dark | None = None) -> list[Exposure]
                     "record both with the same settings"
                 )
             values[list(dark.hot_pixels)] = np.nan
+        _blank_padding(values)
         if np.isfinite(values).sum() < FEWEST_SAMPLES:
             continue
         if not 1e-100 < (np.nanmax(np.abs(values)) or 1) < 1e100:

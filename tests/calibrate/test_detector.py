@@ -59,6 +59,24 @@ def test_noise_is_measured_in_short_and_in_smoothed_scans(samples, boxcar):
     assert np.median(local_noise(values)) == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.parametrize("offset", [0, -5, -10])
+def test_noise_is_measured_though_negative_values_were_set_to_zero(offset):
+    axis, values = Lamp(lines=LINES, floor=offset).scan()
+    detector, verdicts = examine((axis, np.maximum(values, 0)))
+    assert detector.noise == pytest.approx(5, rel=0.3)
+    assert verdicts == ["used"] * 6
+
+
+def test_a_computed_scan_without_noise_shows_its_lines():
+    assert examine(Lamp(lines=LINES, fwhm=(5, 5), noise=0, floor=0).scan())[1] == ["used"] * 6
+
+
+def test_the_step_up_from_padding_is_no_line():
+    axis, values = Lamp(lines=LINES, floor=800).scan()
+    values[:60] = values[-40:] = 0
+    assert examine((axis, values))[1] == ["used"] * 6
+
+
 def test_spikes_are_not_lines():
     axis, values = Lamp(lines=LINES).scan()
     values[30::100] += 2e4
