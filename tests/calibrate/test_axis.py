@@ -33,6 +33,12 @@ def test_a_curved_axis_two_nm_off_is_corrected_despite_strangers(lamp, offset):
     assert corrected(misread(true, offset), correction) == pytest.approx(true, abs=0.02)
 
 
+def test_neon_is_matched_in_the_range_of_a_785_nm_raman_spectrometer():
+    true = np.array([794.318, 813.641, 830.033, 837.761, 841.843, 849.536, 859.126, 863.465, 885.387, 891.950, 914.867])
+    correction, _, _ = match_axis(true + 0.4, np.full(true.size, 0.2), lamp_lines(["ne"], vacuum=False), "nm")
+    assert corrected(true + 0.4, correction) == pytest.approx(true, abs=0.002)
+
+
 def test_four_lines_in_angstroms_are_enough():
     true = np.array([4046.565, 4358.335, 5460.750, 5769.610])
     correction, _, unit = match_axis(true * 1.001 + 15, np.full(4, 10.0), lamp_lines(["hg"], vacuum=False), "")
