@@ -14,7 +14,7 @@ PROFILES = {
     "rectangular": lambda u: np.where(abs(u) <= 0.5, 1.0, 0.0),
     "exponential": lambda u: LN2 * 4.0 ** -abs(u),
     "sinc2": lambda u: np.sinc(u / 1.128805) ** 2 / 1.128805,
-    "voigt": lambda u: voigt_profile(u, 0.295416, 0.25),
+    "voigt": lambda u: voigt_profile(u, 0.29508338, 0.25),
 }
 AXIS = np.linspace(0, 60, 361)
 SEVEN_AXIS = np.linspace(2, 4, 101)

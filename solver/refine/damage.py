@@ -1,4 +1,4 @@
-"""Finds the samples that cannot be taken at their word: clipped runs and plain spikes."""
+"""Finds the samples that cannot be taken at their word: clipped runs, filler at the ends, and plain spikes."""
 
 import math
 from typing import NamedTuple
@@ -31,6 +31,12 @@ def find_clipped(optics: Optics, values: Floats, present: Mask, level: float, cr
     level = level if stated else highest
     if not stated and (optics.cells.size or highest == lowest):  # flat by nature
         return clipped
+    # With few samples to a line, tops show no shape. But sound ones do not line up at one height.
+    near = level - RIPPLE / 2 * (level - lowest)
+    if not stated and optics.density[values.size // 2] < 4 and _tops_line_up(values, present, near):
+        for i in range(values.size):
+            clipped[i] = present[i] and values[i] >= near
+        return clipped
     near, begin, proven = level - RIPPLE * (level - lowest), 0, stated
     for end in range(values.size + 1):
         if end < values.size and present[end] and values[end] >= near:
@@ -44,6 +50,31 @@ def find_clipped(optics: Optics, values: Floats, present: Mask, level: float, cr
                 clipped[i] = rough or values[i] >= level
         begin = end + 1
     return clipped if proven else np.zeros(values.size, np.bool_)
+
+
+@compiled
+def _tops_line_up(values: Floats, present: Mask, near: float) -> bool:
+    """Whether several tops reach `near`, and differ too much in length to be repeats of one blend."""
+    tops = length = longest = covered = 0
+    shortest = values.size
+    for i in range(values.size + 1):
+        if i < values.size and present[i] and values[i] >= near:
+            length, covered = length + 1, covered + 1
+        elif length:
+            tops, shortest, longest, length = tops + 1, min(shortest, length), max(longest, length), 0
+    return tops >= 4 and longest >= shortest + 2 and 4 * covered < values.size
+
+
+@compiled
+def padding(values: Floats) -> int:
+    """How many samples at the start are filler: equal, and ending in a step that dwarfs the changes after it."""
+    count = 1
+    while count < values.size - 8 and values[count] == values[0]:
+        count += 1
+    change = 0.0
+    for i in range(count + 1, min(count + 8, values.size)):
+        change += abs(values[i] - values[i - 1]) / 7
+    return count if 3 <= count < values.size - 8 and abs(values[count] - values[0]) > 5 * change > 0 else 0
 
 
 @compiled

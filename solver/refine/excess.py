@@ -9,9 +9,12 @@ import numpy as np
 
 from linestream.solver.refine.compiled import Floats, Mask, compiled
 from linestream.solver.refine.kernel import Optics
+from linestream.solver.refine.smoothing import is_smoothed
 
 RUNS_PER_FWHM = 3.5  # at which fourth differences still suppress the lines
-SMOOTHED = 1.35  # ratio of first to fourth differences; 1 for white noise, 1.67 after a mean of three
+CORRELATED = 1.35  # see `_redness`
+LINES_ALONE = 8.0  # smoothing that is too slight to be proven cannot raise the noise by more
+FEWEST_RUNS = 16  # FWHM that it takes to measure smoothed noise
 LEAST_GAPS = 40  # FWHM free of lines that it takes to tell noise from lines that are not yet found
 
 
@@ -56,10 +59,12 @@ def _clear_excess(squares: Floats, expected: float, share: float, sigmas: float)
     bar = expected * math.exp(sigmas * math.sqrt(5 / max(squares.size, 1)))
     if total <= min(bar, 3 * expected) * squares.size:
         return expected
-    excess, total = typical_square(squares, share), 0.0
-    for i in range(squares.size):
-        total += min(squares[i], 6 * excess)
-    excess = total / squares.size / 0.975
+    excess = typical_square(squares, share)
+    for _ in range(1 if squares.size > 200 else 2):  # the quantile of a few squares is a rough place to cut
+        total = 0.0
+        for i in range(squares.size):
+            total += min(squares[i], 6 * excess)
+        excess = total / squares.size / 0.975
     return excess if excess > bar else expected
 
 
@@ -71,21 +76,58 @@ def fast_excess(optics: Optics, values: Floats, variance: Floats, usable: Mask, 
 
 
 @compiled
-def slow_excess(optics: Optics, values: Floats, variance: Floats, between: Mask, fast: float, exact: bool) -> float:
+def slow_excess(
+    optics: Optics, values: Floats, variance: Floats, usable: Mask, between: Mask, fast: float, exact: bool
+) -> float:
     """The same on the scale of a line, from the samples between lines; at least `fast`.
 
-    Faint lines look much the same as slow noise. So the factor is small, or 1 for an `exact` model, unless
-    neighbouring samples show that the scan was smoothed.
+    Faint lines that are not yet found look much the same as slow noise. So unless the scan proves to be smoothed,
+    the factor is too small to hide them; and for an `exact` model it is 1 unless neighbouring samples are correlated.
     """
-    density, length = optics.density[optics.x.size // 2], _run_length(optics)
+    density = optics.density[optics.x.size // 2]
     squares = _differences(values, variance, between, max(int(density + 0.5), 1), 1)
-    slow = _clear_excess(squares, fast, 0.25, 3.0 if fast == 1 else 0.0) if squares.size >= LEAST_GAPS else fast
+    crowded = squares.size < LEAST_GAPS
+    if crowded and 3 * between.sum() > usable.sum():  # the gaps are short, but the lines are well apart
+        squares = _differences(values, variance, usable, max(int(density + 0.5), 1), 1)
+    slow = _clear_excess(squares, fast, 0.25, 0.5 if fast == 1 else 0.0) if squares.size >= FEWEST_RUNS else fast
     if slow == fast:
         return fast
-    first = typical_square(_differences(values, variance, between, length, 1), 0.5)
-    if first > SMOOTHED * typical_square(_differences(values, variance, between, length, 4), 0.5):
-        return min(slow, fast * max(density / length, 2.0) ** 2)  # more smoothing would widen the lines
-    return fast if exact and fast == 1 else min(slow, 2.5 * fast)
+    if is_smoothed(optics, values, usable, 3.0 if crowded else 2.5):
+        if crowded:  # noise also fills the gaps, as the misfit of a blend does not
+            in_gaps = _differences(values, variance, between, int(density / 2 + 0.5), 1)
+            slow = min(slow, 2.5 * typical_square(in_gaps, 0.5))
+        most = fast * (density / _run_length(optics)) ** 2  # more smoothing would widen the lines
+        # Neighbouring runs share some smoothed noise, and a crowd of lines takes up more. A short scan may be calm.
+        return max(min(slow, most) * (1.9 if crowded else 1.2) * (1 + 8 / squares.size), fast)
+    clear = not crowded and (fast > 1 or slow > math.exp(3 * math.sqrt(5 / squares.size)))
+    if not clear or slow > LINES_ALONE * fast:
+        return fast
+    if exact and fast == 1 and _redness(optics, values, variance, between) < CORRELATED:
+        return fast
+    return min(slow, 2.5 * fast)
+
+
+@compiled
+def may_hide_crowd(optics: Optics, residual: Floats, usable: Mask) -> bool:
+    """Whether a measured noise may really be a crowd of undersampled lines. They are as rough, but one-sided."""
+    if optics.density[residual.size // 2] >= 3:
+        return False
+    count = mean = spread = second = third = 0.0
+    for i in range(residual.size):
+        count, mean = count + usable[i], mean + usable[i] * residual[i]
+    for i in range(residual.size):
+        spread += usable[i] * abs(residual[i] - mean / count) / count
+    for i in range(residual.size):
+        deviation = usable[i] * min(max(residual[i] - mean / count, -3 * spread), 3 * spread)
+        second, third = second + deviation**2 / count, third + deviation**3 / count
+    return third > max(2 * math.sqrt(4 / count), 0.25) * second**1.5
+
+
+@compiled
+def _redness(optics: Optics, values: Floats, variance: Floats, usable: Mask) -> float:
+    """The ratio of first to fourth differences: 1 for white noise, 1.67 after a mean of three, more among lines."""
+    first = typical_square(_differences(values, variance, usable, _run_length(optics), 1), 0.5)
+    return first / typical_square(_differences(values, variance, usable, _run_length(optics), 4), 0.5)
 
 
 @compiled

@@ -8,11 +8,12 @@ import math
 
 from linestream.solver.refine.compiled import Floats, Mask, compiled
 from linestream.solver.refine.fit import Problem, parameters_of
-from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, span, wrapped
+from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, sample_at, span, wrapped
 from linestream.solver.refine.skyline import add_columns
 
 PLAIN = 4.5  # sigmas
 MISFIT_REACH = 1.75  # FWHM on either side of a line
+WING_REACH = 6.0  # times that
 
 
 @compiled
@@ -56,8 +57,12 @@ def robust_weight(
         position = lines[j, POSITION]
         half = MISFIT_REACH * (lines[j, WIDTH] or fwhm_at(optics, position))
         misfit = misfit_around(optics, scan, weight, residual, position, half, parameters_of(lines[j]))
-        low, high = span(optics, position - half, position + half) if misfit > 1 else (0, 0)
+        low, high = span(optics, position - WING_REACH * half, position + WING_REACH * half) if misfit > 1 else (0, 0)
+        core = whole[sample_at(optics, position)]
         for i in range(low, high):
-            if abs(wrapped(x[i] - position, optics.period)) <= half and above[i] * math.sqrt(whole[i]) > -PLAIN:
-                weight[i] = min(weight[i], whole[i] / misfit)
+            offset = abs(wrapped(x[i] - position, optics.period)) / half
+            if whole[i] and above[i] * math.sqrt(whole[i]) > -PLAIN:
+                # At their full weight, the wings would shrink the line, and so raise the misfit again.
+                wing = whole[i] / (core or whole[i]) * (0.8 / MISFIT_REACH / max(offset, 1.0)) ** 4
+                weight[i] = min(weight[i], whole[i] / (1 + (misfit - 1) * (1.0 if offset <= 1 else min(wing, 1.0))))
     return weight

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.solver.refine.compiled import Floats, Mask, compiled, inlined
-from linestream.solver.refine.excess import fast_excess, slow_excess, typical_square
+from linestream.solver.refine.excess import LEAST_GAPS, fast_excess, slow_excess, typical_square
 from linestream.solver.refine.kernel import POSITION, WIDTH, Optics, fwhm_at, height_of, span, wrapped
 
 UNKNOWN = -1.0
@@ -71,8 +71,8 @@ def first_variance(optics: Optics, detector: Detector, values: Floats, usable: M
     else:
         variance = _stated(detector, values, least)
     excess = fast_excess(optics, values, variance, usable, False)
-    if detector.floor == UNKNOWN:
-        excess = slow_excess(optics, values, variance, usable, excess, True)
+    if detector.floor == UNKNOWN and values.size > LEAST_GAPS * optics.density[values.size // 2]:
+        excess = slow_excess(optics, values, variance, usable, usable, excess, True)
     for i in range(variance.size if excess > 4 else 0):
         variance[i] *= excess
     return variance
@@ -145,9 +145,8 @@ def detector_variance(
         total[i] += slack[i]
         plain[i] &= slack[i] < 10 * variance[i]
         quiet[i] &= plain[i]
-    excess = slow_excess(
-        optics, residual, variance, quiet, fast_excess(optics, residual, total, plain, True), not slack.any()
-    )
+    fast = fast_excess(optics, residual, total, plain, True)
+    excess = slow_excess(optics, residual, variance, plain, quiet, fast, not slack.any())
     for i in range(variance.size if excess > 1 else 0):
         variance[i] *= excess
     return variance, freedom, excess

@@ -8,6 +8,7 @@ import numpy as np
 from linestream.solver.refine.broad import contest_combs
 from linestream.solver.refine.compiled import Floats, Mask, compiled, inlined
 from linestream.solver.refine.damage import find_clipped, find_spikes
+from linestream.solver.refine.excess import may_hide_crowd
 from linestream.solver.refine.fit import Fit, Problem, fit, subtract_lines
 from linestream.solver.refine.kernel import AREA, POSITION, Optics
 from linestream.solver.refine.lines import in_order, is_in_order, omitting
@@ -30,6 +31,8 @@ from linestream.solver.refine.weighing import Samples, Setup, Weighed, between_l
 from linestream.solver.refine.window import progress_after
 
 MOST_ROUNDS, ROUNDS_THAT_REWEIGH = 20, 4
+# A crowd that passes for noise is admitted at a share of the price. It stays only if the noise then proves lower.
+ROUNDS_ON_CREDIT, CREDIT = 3, 0.12
 WORK_PER_SCAN, WORK_PER_SAMPLE = 3e7, 3e4  # samples evaluated; an ordinary scan uses about a hundredth
 
 # Bit k of a scan's flags stands for SCAN_FLAGS[k].
@@ -117,6 +120,9 @@ def _converge(
         trusted = steady or (weighed.excess == 1 and samples.detector.floor != UNKNOWN)
         # A marginal line can come and go with the weights that it causes. With fixed weights the search must end.
         frozen = frozen or (steady and count >= ROUNDS_THAT_REWEIGH)
+        on_credit = count < ROUNDS_ON_CREDIT and (weighed.excess > 1 or samples.detector.floor == UNKNOWN)
+        on_credit = on_credit and may_hide_crowd(optics, current.residual, sound(samples, spikes))
+        price, trusted = price * CREDIT if on_credit else price, trusted and not on_credit
         progress, lines = progress_after(scan, current, spikes, notes), in_order(current.lines, optics.period)
         residual, most = progress.residual, setup.most_lines
         # The known lines go first, so that the misfit of one is not taken for new lines beside it.
@@ -124,6 +130,8 @@ def _converge(
         lines, replaced = contest_combs(optics, scan, progress, lines, price, 4 if changed else 2, not setup.tolerance)
         places = suspects(scan, progress, setup.grid, setup.probes, price)
         lines, added = search(optics, scan, progress, lines, places[: 0 if replaced else places.size], price, most)
+        for i in range(spikes.size * on_credit):  # lines taken on credit must be tested again
+            progress.judged_weight[i] = 0.0
         frozen = frozen and abs(_area(lines) - _area(current.lines)) < 0.2 * _area(current.lines)
         best = best if frozen else math.inf
         if trusted and not (changed or replaced or added) and is_in_order(current.lines, optics.period):
@@ -133,14 +141,14 @@ def _converge(
 
 @inlined
 def _conclude(optics: Optics, samples: Samples, weighed: Weighed, final: Fit, spikes: Mask, flags: int) -> Outcome:
-    scan, noise, _, excess = weighed
+    scan, noise, noise_freedom, excess = weighed
     values, clipped, residual = samples.values, samples.clipped, final.residual
     model, continuum, precision, struck = np.empty(noise.size), np.zeros(noise.size), 0.0, 0
     add_columns(continuum, scan.basis, final.background, 1.0)
     for i in range(noise.size):
         model[i], precision, struck = values[i] - residual[i], precision + 1 / noise[i], struck + spikes[i]
         flags |= SATURATED * clipped[i]
-    table, typical = judge(optics, scan, final, noise, continuum), noise.size / precision
+    table, typical = judge(optics, scan, final, noise, noise_freedom, continuum), noise.size / precision
     chi2, plain, freedom = goodness(scan, final, sound(samples, spikes), noise)
     # Rubbish can pass for noise if that is estimated; but then it is much rougher than its size explains.
     ragged = samples.detector.floor == UNKNOWN and typical > 4 * samples.least and plain * excess < 0.35 * freedom
@@ -153,15 +161,17 @@ def _conclude(optics: Optics, samples: Samples, weighed: Weighed, final: Fit, sp
 @inlined
 def _prune(optics: Optics, setup: Setup, weighed: Weighed, current: Fit, spikes: Mask) -> Fit:
     """Remove the lines that the whole scan does not bear out, and leave weights that suit the final residual."""
-    for _ in range(4):
-        rows = unproven(optics, current, _price(setup, current.lines.shape[0], weighed.freedom))
-        lines = in_order(omitting(current.lines, rows), optics.period)
-        weight = robust_weight(optics, weighed.scan, spikes, lines, current.background, current.residual)
-        used, stale = current.weight, 0
+    for attempt in range(5):
+        weight = robust_weight(optics, weighed.scan, spikes, current.lines, current.background, current.residual)
+        used, stale, too_low = current.weight, 0, 0
         for i in range(weight.size):
             stale += abs(weight[i] - used[i]) > 0.2 * weight[i]
+            too_low += weight[i] > 2 * used[i]
+        rows = unproven(optics, weighed.scan, current, _price(setup, current.lines.shape[0], weighed.freedom))
         if current.converged and not rows.size and not stale and is_in_order(current.lines, optics.period):
             break
+        # Weights that were lowered for a misfit which has since gone would condemn sound lines.
+        lines = in_order(omitting(current.lines, rows[: 0 if too_low and attempt < 2 else rows.size]), optics.period)
         current = fit(optics, weighed.scan, weight, lines, current.background, 8, math.inf)
     return current
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.solver.refine.compiled import Floats, Indices, Mask, compiled, entry
+from linestream.solver.refine.damage import padding
 from linestream.solver.refine.kernel import Optics
 from linestream.solver.refine.maxima import Seeder
 from linestream.solver.refine.noise import UNKNOWN, Detector
@@ -66,10 +67,11 @@ def solve_scan(
     order, scaled, present = frame.order, np.zeros(values.size), np.empty(values.size, np.bool_)
     # A clipped sample is a lower bound, which the fit can use only if the lines point up.
     ceiling, level = (saturation, math.inf) if frame.polarity < 0 else (math.inf, saturation)
+    first, last = (0, 0) if optics.cells.size else (padding(values), padding(values[::-1].copy()))
     low, high = math.inf, -math.inf
     for i in range(values.size):
         value = values[order[i]]
-        present[i] = -math.inf < value < ceiling and not frame.hot[order[i]]
+        present[i] = -math.inf < value < ceiling and not frame.hot[order[i]] and first <= order[i] < values.size - last
         if present[i]:
             low, high = min(low, 0.5 * value), max(high, 0.5 * value)
     offset, size = (2 * low, high - low or abs(high) or 1.0) if low <= high else (0.0, 1.0)

@@ -53,10 +53,11 @@ def _doubts(optics: Optics, scan: Problem, final: Fit, row: int) -> int:
 
 
 @inlined
-def judge(optics: Optics, scan: Problem, final: Fit, noise: Floats, continuum: Floats) -> Floats:
+def judge(optics: Optics, scan: Problem, final: Fit, noise: Floats, freedom: float, continuum: Floats) -> Floats:
     """A row for each line: position and its sigma, area and its sigma, flags, height, SNR, background, extra width."""
     lines, variance = final.lines, variances(final.layout, final.factor)
     weight = active_weight(scan, final.weight, final.residual)
+    student = 1 + 1.25 / max(freedom, 4.0)  # keeps 95 % within two sigmas when the noise is itself an estimate
     table, column, row = np.zeros((lines.shape[0], 9)), final.background.size, 0
     for j in range(lines.shape[0]):
         position, area, sample = lines[j, POSITION], lines[j, AREA], sample_at(optics, lines[j, POSITION])
@@ -64,8 +65,8 @@ def judge(optics: Optics, scan: Problem, final: Fit, noise: Floats, continuum: F
         position_sigma = math.sqrt(variance[column + POSITION])
         if optics.cells.size and not lines[j, WIDTH]:
             position_sigma = weigh_cells(optics, scan, weight, final.residual, position, area)[3]
-        table[row, 0], table[row, 1] = position, position_sigma
-        table[row, 2], table[row, 3] = area, math.sqrt(variance[column + AREA])
+        table[row, 0], table[row, 1] = position, student * position_sigma
+        table[row, 2], table[row, 3] = area, student * math.sqrt(variance[column + AREA])
         table[row, 4], table[row, 5] = flags, height_of(optics, lines[j])
         table[row, 6], table[row, 7] = table[row, 5] / math.sqrt(noise[sample]), continuum[sample]
         table[row, 8] = 0.0
@@ -81,22 +82,24 @@ def judge(optics: Optics, scan: Problem, final: Fit, noise: Floats, continuum: F
 
 
 @compiled
-def unproven(optics: Optics, final: Fit, price: float) -> Indices:
+def unproven(optics: Optics, scan: Problem, final: Fit, price: float) -> Indices:
     """The rows of lines that passed in their windows, but not once the background and all others are free."""
     lines, variance, (low, high, origin, values) = final.lines, variances(final.layout, final.factor), final.jacobian
     rows, count, column, weight = np.empty(lines.shape[0], np.int64), 0, final.background.size + AREA, final.weight
     for j in range(lines.shape[0]):
         position, area = lines[j, POSITION], lines[j, AREA]
         if area**2 < 0.9 * price * variance[column]:
-            alone = 0.0  # the χ² that the line explains while all else stands still
+            alone = unweakened = 0.0  # the χ² that the line explains while all else stands still
             for i in range(low[column], high[column]):
-                alone += weight[i] * (area * values[origin[column] + i]) ** 2
+                square = (area * values[origin[column] + i]) ** 2
+                alone, unweakened = alone + weight[i] * square, unweakened + (weight[i] > 0) * scan.weight[i] * square
             # In a blend, and past the ends, the variance is no measure of whether a line is there.
             other, offset = nearest(lines, position, optics.period, j)
             blend = abs(offset) < 1.5 * fwhm_at(optics, position) and not lines[other, WIDTH]
             outside = not (optics.period or optics.x[0] <= position <= optics.x[-1])
             rows[count] = j
-            count += alone < (0.9 if blend or outside or lines[j, WIDTH] else 6.0) * price
+            plain = unweakened > 12 * price and not blend  # however badly it fits
+            count += alone < (0.9 if blend or outside or lines[j, WIDTH] else 6.0) * price and not plain
         column += parameters_of(lines[j])
     return rows[:count]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
-from synthetic import AXIS, assert_lines, column, noisy, solver, spectrum
+from synthetic import AXIS, SEVEN_AXIS, SEVEN_WIDTH, assert_lines, column, noisy, seven_lines, solver, spectrum
 
 from linestream.solver.calibration import CalibrationError
 
@@ -35,6 +35,41 @@ def test_flat_top_of_a_blend_is_not_taken_for_clipping(gap):
     result = solver().solve(noisy(spectrum(positions, 3000)))
     assert_lines(result, positions, 3000)
     assert result.flags == ()
+
+
+def test_narrow_rough_tops_at_one_height_are_clipped():
+    axis, truth = np.arange(0, 120, 0.5), np.arange(8, 115, 13.1)
+    scan = noisy(spectrum(truth, np.geomspace(3e3, 1e5, 9), axis))
+    result = solver(axis, tolerance=0.03).solve(np.minimum(scan, noisy(np.full(axis.size, 4000), 10)))
+    assert_lines(result, truth)
+    assert ["saturated" in line.flags for line in result.lines[-6:]] == [True] * 6
+
+
+@pytest.mark.parametrize("gap", [0.7, 0.85, 1.0])
+def test_repeats_of_one_blend_are_not_clipped(gap):
+    axis, truth = np.arange(0, 120, 1 / 3), np.add.outer(np.arange(8, 115, 10.07), [0, gap]).ravel()
+    result = solver(axis, more=RARE).solve(noisy(spectrum(truth, 1000, axis)))
+    assert_lines(result, truth, 1000)
+    assert result.flags == ()
+
+
+@pytest.mark.parametrize("detector", ["noise = 1", ""])
+def test_filler_at_the_ends_is_no_signal(detector):
+    scan = noisy(200 + spectrum([20, 40], 100))
+    scan[:30] = scan[-5:] = 0
+    result = solver(detector=detector, background="smooth").solve(scan)
+    assert_lines(result, [20, 40], 100)
+    assert result.flags == ()
+
+
+@pytest.mark.parametrize("true_width", [0.6, 0.7, 0.8])
+@pytest.mark.parametrize("tolerance", [0, 0.02, 0.045])
+@pytest.mark.parametrize(("step", "true_shape"), [(0.7, "voigt"), (0.25, "gaussian")])
+def test_bright_lines_far_narrower_than_calibrated_are_still_reported(step, true_shape, true_width, tolerance):
+    axis, truth = np.arange(0, 110, step), np.arange(10, 105, 20.13)
+    scan = noisy(spectrum(truth, 1000, axis, true_width, true_shape))
+    result = solver(axis, shape="voigt", tolerance=tolerance, background="smooth", detector="").solve(scan)
+    assert column(result, "position") == pytest.approx(truth, abs=0.3)
 
 
 def test_two_clipped_lines_under_one_top_stay_two():
@@ -246,6 +281,32 @@ def test_smoothed_noise_is_seen_beside_many_bright_lines(seed):
     axis, truth = np.arange(0, 800, 0.2), np.arange(300, 800, 25)
     scan = uniform_filter1d(noisy(0 * axis, seed=seed), 3) + spectrum(truth, 3e4, axis)
     assert_lines(solver(axis, detector="", tolerance=0.05, background="smooth", more=RARE).solve(scan), truth, 3e4)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("detector", ["noise = 1", ""])
+def test_smoothed_noise_is_seen_in_a_short_scan_with_many_lines(detector, seed):
+    axis, truth = np.arange(0, 60, 1 / 6), np.arange(4, 58, 5)
+    scan = uniform_filter1d(noisy(0 * axis, seed=seed), 5) * np.sqrt(5) + spectrum(truth, 40, axis)
+    assert_lines(solver(axis, detector=detector, background="smooth", more=RARE).solve(scan), truth, 40)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("detector", ["noise = 1", ""])
+@pytest.mark.parametrize(("density", "spacing", "height"), [(1.6, 4, 25), (2.2, 2.5, 40), (3, 4, 12), (10, 2.5, 8)])
+def test_forest_of_faint_lines_is_not_taken_for_noise(density, spacing, height, detector, seed):
+    axis, rng, count = np.arange(0, 150, 1 / density), np.random.default_rng(seed), int(146 / spacing)
+    truth = 2 + np.sort(rng.uniform(0, 146 - 1.3 * count, count)) + 1.3 * np.arange(count)
+    intensities = height * rng.uniform(1, 2, count)
+    scan = noisy(30 + spectrum(truth, intensities, axis), seed=seed)
+    result = solver(axis, detector=detector, background="smooth", more=RARE).solve(scan)
+    assert_lines(result, truth, intensities)
+    assert result.flags == ()
+
+
+def test_hidden_lines_in_a_short_scan_are_not_taken_for_smoothed_noise():
+    solve = solver(SEVEN_AXIS, detector="", **SEVEN_WIDTH).solve
+    assert min(len(solve(seven_lines(seed)).lines) for seed in range(400)) == 7
 
 
 @pytest.mark.parametrize("factor", [1.6, 10, 1000])
