@@ -120,7 +120,7 @@ def may_hide_crowd(optics: Optics, residual: Floats, usable: Mask) -> bool:
     for i in range(residual.size):
         deviation = usable[i] * min(max(residual[i] - mean / count, -3 * spread), 3 * spread)
         second, third = second + deviation**2 / count, third + deviation**3 / count
-    return third > max(2 * math.sqrt(4 / count), 0.25) * second**1.5
+    return bool(third > max(4 / math.sqrt(count), 0.25) * second**1.5)
 
 
 @compiled
