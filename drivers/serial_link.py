@@ -58,4 +58,5 @@ class SerialLink(Link):
         except _FAILURES as error:
             number = error.args[0] if error.args and isinstance(error.args[0], int) else None
             cause = _ADVICE.get(number, os.strerror(number)) if number else error
+            cause = "the port has gone; was it unplugged?" if "returned no data" in str(error) else cause
             raise InstrumentError(f"{self.name}: {cause}") from None

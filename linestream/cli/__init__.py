@@ -1,5 +1,6 @@
 """The command line. Each command imports its heavy dependencies when it runs, which keeps `--help` quick."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -72,6 +73,8 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: PTH123, SIM115 - the caller has closed it
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a unit such as µm must not fail in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             app(prog_name="linestream")

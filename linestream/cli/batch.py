@@ -8,18 +8,20 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from multiprocessing import get_context
 from pathlib import Path
-from threading import Timer
+from typing import TYPE_CHECKING
 
 from linestream.cli.refusal import complain
+from linestream.daemon.compiling import compile_solver
 from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 from linestream.solver.calibration import Calibration, CalibrationError
 from linestream.solver.factor_cache import default_cache_directory
-from linestream.solver.pool import SolverPool, warm_up
 from linestream.solver.result import Result
 
+if TYPE_CHECKING:
+    from linestream.solver.pool import SolverPool
+
 _SCANS_A_TASK = 32
-_PATIENCE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def solve_files(
         for path in files:
             yield from (_solve(item, calibration) for item in _read(path, options))
         return
-    _compile()  # so that the workers load the compiled code, and do not each compile it
+    compile_solver(complain)  # so that the workers load the compiled code, and do not each compile it
     ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)
     workers = ProcessPoolExecutor(jobs, get_context("spawn"), signal.signal, ignore_interrupts)
     waiting: deque[Future[list[Outcome]]] = deque()
@@ -105,15 +107,8 @@ def _solve(item: Outcome, calibration: Calibration) -> Outcome:
 
 
 @lru_cache(maxsize=1)
-def _pool(calibration: Calibration) -> SolverPool:
-    _compile()  # or the first scan's solve_seconds would include it
+def _pool(calibration: Calibration) -> "SolverPool":
+    compile_solver(complain)
+    from linestream.solver.pool import SolverPool
+
     return SolverPool(calibration, default_cache_directory())
-
-
-def _compile() -> None:
-    notice = Timer(_PATIENCE_SECONDS, complain, ["compiling the solver; this happens once, and may take minutes"])
-    notice.start()
-    try:
-        warm_up()
-    finally:
-        notice.cancel()

@@ -54,6 +54,13 @@ def found(output):
     return [(r["file"], r["scan"], [round(line["position"], 1) for line in r["lines"]]) for r in results]
 
 
+def test_a_unit_is_printed_even_in_an_ascii_locale(folder):
+    (folder / "a.csv").write_text("wavelength (µm),counts\n" + "".join(f"{k},5\n" for k in range(9)), encoding="utf-8")
+    ascii_only = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    output = subprocess.check_output([sys.executable, "-m", "linestream", "convert", "a.csv"], env=ascii_only)
+    assert output.startswith(rb"x (\xb5m),")
+
+
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_results_keep_their_order_and_go_past_bad_files(folder, jobs):
     (folder / "bad.csv").write_text("no numbers\n")
