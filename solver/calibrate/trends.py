@@ -23,6 +23,7 @@ HYPERPRIOR = {
     "width bends": (np.log(0.2), 2.0),
     "width steps": (np.log(0.02), 1.5),
     "width scatter": (np.log(0.005), 1.0),
+    "wings": (np.log(0.03), 3.0),  # hard to tell from a line's background, so small unless the data insist
     "shape": (np.log(0.04), 1.5),
     "shape slope": (np.log(0.02), 1.5),
     "shape steps": (np.log(0.01), 1.5),
@@ -111,7 +112,8 @@ def _shape_terms(along: Array, knots: Array, coefficients: int) -> Iterator[Term
     for mode in range(coefficients):
         fineness = {"smoothness": -0.5 * float(np.log1p((mode / 6) ** 2))}
         size = 3.0 if mode == 0 else 1.0
-        yield 1 + mode, np.ones_like(along), *((0.7, {}) if mode == 0 else (1.0, {"shape": 1, **fineness}))
+        level = {"shape": 1, **fineness} if mode else {"wings": 1.0}
+        yield 1 + mode, np.ones_like(along), *((1.0, level) if coefficients > 1 else (0.7, {}))
         if coefficients > 1 and mode < CHANGING_MODES:
             yield 1 + mode, np.clip(along, 0, 1) - 0.5, size, {"shape slope": 1, **fineness}
             for ramp, gap in _steps(along, knots):

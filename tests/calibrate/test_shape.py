@@ -74,8 +74,9 @@ def test_the_weak_companions_of_a_crowded_lamp_do_not_become_part_of_the_shape()
     neon |= {633.4: 22, 650.7: 25, 653.3: 11, 659.9: 13, 667.8: 20, 671.7: 12, 692.9: 15, 703.2: 30, 724.5: 10}
     lines = [(4 * (wavelength - 560), 1e3 * height) for wavelength, height in neon.items()]
     axis, values = Lamp(made.lopsided, lines=lines, fwhm=(8, 8), samples=800, noise=15, shot=0.5).scan()
-    found = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values).lines
-    assert [line.position for line in found] == pytest.approx([place + 1 for place, _ in lines], abs=0.5)
+    result = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values)
+    assert [line.position for line in result.lines] == pytest.approx([place + 1 for place, _ in lines], abs=0.5)
+    assert result.continuum[100:450].mean() == pytest.approx(100, abs=15)  # false wings would lower it
 
 
 def test_only_a_growing_width_is_carried_far_past_the_last_line():
