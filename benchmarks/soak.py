@@ -70,6 +70,11 @@ def process_seconds(pid: int) -> float:
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
+def stolen_seconds() -> float:
+    """How long, since boot, the host of a virtual machine has kept its cores waiting."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def peak_megabytes(pid: int) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
@@ -112,14 +117,16 @@ def latency(scans: int = 6000) -> Iterator[Figure]:
         ChildDaemon(config) as daemon,
         bare_subscriber(daemon.publish, b"lines") as socket,
     ):
-        first = next_map(socket)
+        first, stolen = next_map(socket), stolen_seconds()
         for _ in range(scans):
             last = next_map(socket)
             delays.append(1e3 * (time.time() - last["time"]))
             counts.append(len(last["lines"]))
+        stolen = stolen_seconds() - stolen
         with Subscriber(daemon.publish) as subscriber:
             status = subscriber.status(PATIENCE)
     yield Figure("scans a second", scans / (last["time"] - first["time"]))
+    yield Figure("% of a core withheld by the host", 100 * stolen / (last["time"] - first["time"]))
     yield Figure("lines a scan, median", float(np.median(counts)))
     yield Figure("scans dropped by the daemon", sum(status.counters.dropped.values()), 1)
     yield Figure("scans that did not reach the subscriber", last["sequence"] - first["sequence"] - scans, 1)
