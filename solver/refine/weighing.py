@@ -15,6 +15,7 @@ from linestream.solver.refine.records import by_reference
 from linestream.solver.refine.skyline import Columns, add_columns, add_scaled
 
 COVERED = 1.3  # FWHM on either side of a line in which the background is hidden
+CLIPPED_DOUBT = 0.2  # of the level; the tolerance on a far taller line would excuse leaving it out altogether
 LEAST_GAP = 2.0  # FWHM; a shorter gap in a crowd may hold a line that is not yet found
 
 
@@ -116,6 +117,8 @@ def weigh(
         model[i] = values[i] - residual[i]
     add_columns(bare, setup.basis, background, 1.0)
     variance = shape_variance(optics, lines, setup.tolerance, last.negligible)
+    for i in range(variance.size):
+        variance[i] = min(variance[i], (CLIPPED_DOUBT * values[i]) ** 2) if samples.clipped[i] else variance[i]
     noise, freedom, excess = detector_variance(
         optics, samples.detector, residual, model, variance, usable, between, samples.least
     )

@@ -14,7 +14,7 @@ RARE = "[solver]\nfalse_alarm = 1e-4"
 
 @pytest.mark.parametrize("stated", [True, False])
 @pytest.mark.parametrize("ripple", [0, 150])
-@pytest.mark.parametrize("overdrive", [2, 20])
+@pytest.mark.parametrize("overdrive", [2, 20, 200])
 @pytest.mark.parametrize("tolerance", [0, 0.03])
 def test_clipped_line_is_one_flagged_line(overdrive, ripple, stated, tolerance):
     intensity = overdrive * 32767 / 0.94
