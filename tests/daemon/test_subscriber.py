@@ -159,6 +159,17 @@ def test_asyncio_with_several_daemons_loses_nothing_to_cancellation(shared_bench
     assert (len(own), status.state) == (20, "running")
 
 
+def test_asyncio_gives_the_latest_result_and_scan(shared_bench):
+    async def newest(subscriber):
+        return await subscriber.latest_scan_async(60), await subscriber.latest_async(60)
+
+    with Subscriber(shared_bench.daemon.publish, scans=True) as subscriber:
+        scan, result = asyncio.run(newest(subscriber))
+    assert result.run == scan.run
+    assert result.sequence >= scan.sequence > 0
+    assert scan.values.shape == scan.axis.shape
+
+
 def test_importing_the_subscriber_loads_neither_numba_nor_scipy():
     code = "import sys, json; from linestream import Subscriber; print(json.dumps(list(sys.modules)))"
     assert not {"numba", "scipy"} & set(json.loads(subprocess.check_output([sys.executable, "-c", code])))
