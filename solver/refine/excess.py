@@ -51,12 +51,18 @@ def _differences(values: Floats, variance: Floats, usable: Mask, length: int, or
 
 
 @compiled
+def _by_chance(count: int, sigmas: float) -> float:
+    """The factor by which a robust mean of `count` squares can be too high."""
+    return math.exp(sigmas * math.sqrt(5 / max(count, 1)))
+
+
+@compiled
 def _clear_excess(squares: Floats, expected: float, share: float, sigmas: float) -> float:
     """A robust mean of the squares if it is clearly above `expected`, else that."""
     total = 0.0
     for i in range(squares.size):
         total += min(squares[i], 6 * expected)
-    bar = expected * math.exp(sigmas * math.sqrt(5 / max(squares.size, 1)))
+    bar = expected * _by_chance(squares.size, sigmas)
     if total <= min(bar, 3 * expected) * squares.size:
         return expected
     excess = typical_square(squares, share)
@@ -85,10 +91,11 @@ def slow_excess(
     the factor is too small to hide them; and for an `exact` model it is 1 unless neighbouring samples are correlated.
     """
     density = optics.density[optics.x.size // 2]
-    squares = _differences(values, variance, between, max(int(density + 0.5), 1), 1)
+    line_length = max(int(density + 0.5), 1)
+    squares = _differences(values, variance, between, line_length, 1)
     crowded = squares.size < LEAST_GAPS
     if crowded and 3 * between.sum() > usable.sum():  # the gaps are short, but the lines are well apart
-        squares = _differences(values, variance, usable, max(int(density + 0.5), 1), 1)
+        squares = _differences(values, variance, usable, line_length, 1)
     slow = _clear_excess(squares, fast, 0.25, 0.5 if fast == 1 else 0.0) if squares.size >= FEWEST_RUNS else fast
     if slow == fast:
         return fast
@@ -99,7 +106,7 @@ def slow_excess(
         most = fast * (density / _run_length(optics)) ** 2  # more smoothing would widen the lines
         # Neighbouring runs share some smoothed noise, and a crowd of lines takes up more. A short scan may be calm.
         return max(min(slow, most) * (1.9 if crowded else 1.2) * (1 + 8 / squares.size), fast)
-    clear = not crowded and (fast > 1 or slow > math.exp(3 * math.sqrt(5 / squares.size)))
+    clear = not crowded and (fast > 1 or slow > _by_chance(squares.size, 3.0))
     if not clear or slow > LINES_ALONE * fast:
         return fast
     if exact and fast == 1 and _redness(optics, values, variance, between) < CORRELATED:

@@ -57,7 +57,9 @@ def robust_weight(
         position = lines[j, POSITION]
         half = MISFIT_REACH * (lines[j, WIDTH] or fwhm_at(optics, position))
         misfit = misfit_around(optics, scan, weight, residual, position, half, parameters_of(lines[j]))
-        low, high = span(optics, position - WING_REACH * half, position + WING_REACH * half) if misfit > 1 else (0, 0)
+        if not misfit > 1:
+            continue
+        low, high = span(optics, position - WING_REACH * half, position + WING_REACH * half)
         core = whole[sample_at(optics, position)]
         for i in range(low, high):
             offset = abs(wrapped(x[i] - position, optics.period)) / half

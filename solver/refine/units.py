@@ -67,7 +67,7 @@ def solve_scan(
     order, scaled, present = frame.order, np.zeros(values.size), np.empty(values.size, np.bool_)
     # A clipped sample is a lower bound, which the fit can use only if the lines point up.
     ceiling, level = (saturation, math.inf) if frame.polarity < 0 else (math.inf, saturation)
-    first, last = (0, 0) if optics.cells.size else (padding(values), padding(values[::-1].copy()))
+    first, last = (0, 0) if optics.cells.size else (padding(values), padding(values[::-1]))
     low, high = math.inf, -math.inf
     for i in range(values.size):
         value = values[order[i]]
