@@ -231,7 +231,7 @@ VALUES = st.recursive(st.none() | st.integers(-(2**63), 2**63) | st.floats() | s
 KEYS = st.sampled_from(["run", "after", "settings", "scans", "wait"])
 
 
-@settings(max_examples=100, derandomize=True, deadline=None)
+@settings(max_examples=150, derandomize=True, deadline=None)
 @given(
     st.binary()
     | st.builds(
