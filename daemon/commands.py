@@ -7,7 +7,7 @@ from typing import Any, Protocol, assert_never
 from linestream.daemon.learned import UNCALIBRATED
 from linestream.daemon.pipeline.assembly import Pipeline
 from linestream.daemon.protocol import requests
-from linestream.daemon.protocol.messages import LINES, SCAN, STATUS, History, Status
+from linestream.daemon.protocol.messages import LINES, SCAN, STATUS, History, Overview, Status
 
 
 class Controlled(Protocol):
@@ -46,6 +46,12 @@ def carry_out(service: Controlled, request: requests.Request) -> object:
             return service.reload(request.wait)
         case requests.Scan():
             return acquisition.take_scan()
+        case requests.Overview():
+            journal = service.pipeline.journal
+            return journal.history.ask_overview(request, set(acquisition.settings)) if journal else Overview([])
+        case requests.Newest():
+            last = service.pipeline.last_scan
+            return last and last.answer
         case _:
             assert_never(request)
 

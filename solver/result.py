@@ -67,6 +67,7 @@ class Result:
     continuum: NDArray[np.float64] | None = field(default=None, repr=False)
     width_ratio: float = 1.0
     _model: "FittedModel | None" = field(default=None, repr=False)
+    _weights: bytes = field(default=b"", repr=False)  # as `Scan.sound_weight` of the core
 
     def curve(self, index: int) -> NDArray[np.float64]:
         """(samples,) what `lines[index]` adds to `continuum`, in the scan's own order and unit."""
@@ -81,6 +82,15 @@ class Result:
                 covariance, np.square([self.lines[first].position_sigma, self.lines[first].intensity_sigma])
             )
         return covariance
+
+    def _sample_sigmas(self) -> NDArray[np.float64] | None:
+        """(samples,) the errors behind `reduced_chi2`, of noise and line shape; NaN if clipped or left out."""
+        if self._model is None or not self._weights:
+            return None
+        weights = np.frombuffer(self._weights)
+        sigmas = np.empty(weights.size)
+        sigmas[self._model.order] = self._model.units.scale / np.sqrt(np.where(weights > 0, weights, np.nan))
+        return sigmas
 
     def _fitted(self) -> "FittedModel":
         if self._model is None:

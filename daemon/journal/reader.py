@@ -97,7 +97,7 @@ class JournalReader:
 
     def history(self, run: str, after: int, until: int, towards: str | None) -> tuple[History, Damage | None]:
         """One page of a run's results with after < sequence <= until, and any damage that was met."""
-        parts = self._parts()
+        parts = self.parts()
         own = [part for part in parts if part.run == run]
         damage: list[Damage] = []
 
@@ -127,7 +127,7 @@ class JournalReader:
         except JournalError as error:
             self._unreadable.append(Damage(file, str(error).removeprefix(f"{file}: ")))
 
-    def _parts(self) -> list[Part]:
+    def parts(self) -> list[Part]:
         parts = [part for database in self._databases for part in database.parts]
         for segment in self._segments:
             span = segment.run, segment.first, segment.last, segment.state, segment.earliest, segment.latest
@@ -138,7 +138,7 @@ class JournalReader:
     def _accounted(self, since: float, until: float) -> Iterator[Item | Part]:
         """Results and losses. A part that need not be read stands for itself."""
         reached: dict[str, int] = {}
-        for part in self._parts():
+        for part in self.parts():
             # What came before the journal's first part was pruned, or moved away on purpose.
             at = reached.get(part.run, 0 if reached else part.first - 1)
             if part.state != "pruned" and part.first > at + 1:

@@ -12,6 +12,7 @@ from linestream.daemon.health import Warnings
 from linestream.daemon.journal.recorder import Recorder
 from linestream.daemon.pipeline.acquisition import Acquisition
 from linestream.daemon.pipeline.delivery import Delivery
+from linestream.daemon.pipeline.last_scan import LastScan
 from linestream.daemon.pipeline.learner import Learner
 from linestream.daemon.pipeline.reloading import Prepared, Reloader
 from linestream.daemon.pipeline.saved_state import SavedState
@@ -52,6 +53,10 @@ class Pipeline:
         self.reloader = Reloader(self.processing, warnings, self._apply)
         self.workers = [part.worker for part in (self.acquisition, self.processing, self._saved_state)]
         self.workers += self.journal.workers if self.journal else []
+
+    @property
+    def last_scan(self) -> LastScan | None:
+        return self._delivery.last_scan
 
     def start(self) -> None:
         self._saved_state.worker.start()

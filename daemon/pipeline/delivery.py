@@ -12,6 +12,7 @@ from linestream.daemon.health import Warnings
 from linestream.daemon.journal.model import Entry, RawScan
 from linestream.daemon.journal.recorder import Recorder
 from linestream.daemon.pipeline.identifying import Identifier
+from linestream.daemon.pipeline.last_scan import LastScan
 from linestream.daemon.protocol.messages import encode
 from linestream.daemon.serve.publisher import Publisher
 from linestream.solver.result import Result
@@ -33,6 +34,7 @@ class Delivery:
         self._ledger, self._acknowledge = ledger, acknowledge
         self.identifier = Identifier(config.naming, warnings)
         self._keeps_scans = bool(config.journal and config.journal.scans)
+        self.last_scan: LastScan | None = None
 
     def deliver(self, item: Acquired, result: Result, calibration: CalibrationFile, unit: str, began: float) -> None:
         """`began` is the monotonic time at which the scan left the queue."""
@@ -52,6 +54,9 @@ class Delivery:
         journaled = time.monotonic()
         axis = scan.axis if result.axis is None else result.axis
         arrays = {"axis": axis, "values": scan.values, "fit": result.fit, "continuum": result.continuum}
+        self.last_scan = LastScan(
+            body, label | arrays, result, scan.saturation, calibration.content.detector.saturation
+        )
         self._publisher.publish_result(item.sequence, body, label | arrays)
         settle(item.requests, message)
         if scan.receipt and not self._journal:

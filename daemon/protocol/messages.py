@@ -232,6 +232,18 @@ class History(msgspec.Struct, frozen=True):
     next_run: str | None = None
 
 
+class Overview(msgspec.Struct, frozen=True):
+    """The control socket's answer to `overview`.
+
+    Attributes:
+        results: the bodies of some `lines` messages, in the order of publishing.
+        next: the `run` and `after` with which to ask for more, or None at the end.
+    """
+
+    results: list[bytes]
+    next: tuple[str, int] | None = None
+
+
 def decode_result(body: bytes) -> StreamResult:
     """Raises ValueError."""
     return msgspec.structs.replace(msgspec.msgpack.decode(body, type=StreamResult), _body=body)
@@ -239,7 +251,11 @@ def decode_result(body: bytes) -> StreamResult:
 
 def decode_scan(body: bytes) -> StreamScan:
     """Raises ValueError."""
-    fields = msgspec.msgpack.decode(body, type=dict[str, Any])
+    return scan_from(msgspec.msgpack.decode(body, type=dict[str, Any]))
+
+
+def scan_from(fields: dict[str, Any]) -> StreamScan:
+    """Raises ValueError."""
     try:
         for key in ("axis", "values", "fit", "continuum"):
             fields[key] = None if fields[key] is None else np.array(fields[key], dtype=np.float64)

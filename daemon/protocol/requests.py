@@ -52,6 +52,18 @@ class History(Query):
     wait: ClassVar[float] = 30.0
 
 
+class Overview(Query):
+    since: Annotated[float, Meta(ge=-1e12, le=1e12)]
+    step: Annotated[float, Meta(ge=1e-3, le=1e9)]
+    run: str = ""
+    after: Sequence = 0
+    wait: ClassVar[float] = 30.0
+
+
+class Newest(Query):
+    pass
+
+
 class Pause(Order):
     pass
 
@@ -78,7 +90,7 @@ class Scan(Order):
     wait: Seconds = 120.0
 
 
-Request = Describe | Status | Health | Get | History | Pause | Resume | Set | Dark | Reload | Scan
+Request = Describe | Status | Health | Get | History | Pause | Resume | Set | Dark | Reload | Scan | Overview | Newest
 COMMANDS = tuple(kind.__name__.lower() for kind in Request.__args__)
 
 
