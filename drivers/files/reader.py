@@ -36,10 +36,23 @@ class ScanFile:
 
 def read_scans(path: str | PathLike[str], options: ReadOptions = AUTOMATIC) -> ScanFile:
     """Read a scan file or an instrument's export. There is at least one scan, or ScanFileError is raised."""
+    return parse_scans(load_bytes(path), path, options)
+
+
+def load_bytes(path: str | PathLike[str]) -> bytes:
+    """The half of `read_scans` that needs the file. Raises ScanFileError."""
+    try:
+        return decoding.read_bytes(Path(path))
+    except ScanFileError as error:
+        raise ScanFileError(f"{path}: {error}") from None
+
+
+def parse_scans(raw: bytes, path: str | PathLike[str], options: ReadOptions) -> ScanFile:
+    """The half that may run on another machine; `path` only names the file. Raises ScanFileError."""
     notes: list[str] = []
     try:
         with np.errstate(all="ignore"):
-            tables = _tables(decoding.read_bytes(Path(path)), options, notes)
+            tables = _tables(raw, options, notes)
             named = [each for table in tables for each in _scans(table, Path(path).name, options, notes)]
         named = [(name or f"scan {number}", scan) for number, (name, scan) in enumerate(named, 1)]
         if options.range is not None:

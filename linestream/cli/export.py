@@ -4,6 +4,7 @@ import math
 import re
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,10 +13,11 @@ import typer
 
 from linestream.cli.output import STREAM_COLUMNS, Format, FormatOption, ResultPrinter, printable
 from linestream.cli.refusal import BAD_INPUT, complain, refusing
+from linestream.cli.workers import ClusterError, SchedulerOption, Workers, open_workers
 
 if TYPE_CHECKING:
     from linestream.daemon.config import CalibrationFile
-    from linestream.daemon.journal.model import Item, Recorded
+    from linestream.daemon.journal.model import Item, RawScan, Recorded
 
 _SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 _NO_SCANS = "these results have no raw scans; set scans = true under [journal] to keep them"
@@ -41,6 +43,7 @@ def export(
     scans: Annotated[
         Path | None, typer.Option(metavar="DIRECTORY", help="Also save each result's raw scan there, as a CSV file.")
     ] = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Print recorded results, in the order of publishing. The daemon may be running or not.
 
@@ -51,7 +54,10 @@ def export(
     from linestream.daemon.journal.model import JournalError
     from linestream.daemon.journal.reader import JournalReader
 
-    with refusing(JournalError, ValueError), JournalReader(_journal_of(directory)) as reader:
+    with refusing(ClusterError, JournalError, ValueError), ExitStack() as stack:
+        if scheduler is not None and not calibration:
+            raise ValueError("--scheduler applies only with --calibration, since nothing else is solved")
+        reader = stack.enter_context(JournalReader(_journal_of(directory)))
         if show_calibration:
             print(reader.calibration(show_calibration), end="")
             return
@@ -60,7 +66,8 @@ def export(
         recorded = losses.named_among(items)
         results: Iterable[tuple[Recorded, dict[str, Any]]] = ((each, each.result()) for each in recorded)
         if calibration:
-            results = _solved_again(recorded, read_calibration_file(calibration), directory)
+            chosen = read_calibration_file(calibration)
+            results = _solved_again(recorded, chosen, directory, stack.enter_context(open_workers(1, scheduler)))
         folder = scans and ScanFolder(scans)
         labels = "instrument", "run", "sequence", "time", "calibration", "unit"
         printer = ResultPrinter(form, labels, STREAM_COLUMNS + ("scan_file", "dark_file") * bool(scans))
@@ -110,24 +117,27 @@ def _journal_of(path: Path) -> Path:
 
 
 def _solved_again(
-    recorded: Iterable["Recorded"], calibration: "CalibrationFile", directory: Path
+    recorded: Iterable["Recorded"], calibration: "CalibrationFile", directory: Path, workers: Workers
 ) -> Iterator[tuple["Recorded", dict[str, Any]]]:
+    from linestream.cli.batch import solve_recorded
     from linestream.daemon.health import Warnings
     from linestream.daemon.pipeline.identifying import Identifier
-    from linestream.daemon.pipeline.scan_solver import ScanSolver
 
-    solver = ScanSolver(calibration)
     solved = without_scan = 0
     first_failure = run = None
-    for each in recorded:
-        if (raw := each.raw()) is None:
-            without_scan += 1
-            continue
-        result, failure = solver.solve(*raw)
+
+    def with_scans() -> Iterator[tuple["Recorded", "RawScan"]]:
+        nonlocal without_scan
+        for each in recorded:
+            if (raw := each.raw()) is None:
+                without_scan += 1
+            else:
+                yield each, raw
+
+    for each, _, result, unit, failure in solve_recorded(with_scans(), calibration, workers):
         solved, first_failure = solved + 1, first_failure or failure
         if each.run != run:
             run, identifier = each.run, Identifier(None, Warnings())
-        unit = solver.unit(raw.scan)
         described = identifier.describe(result, calibration.content, unit)
         yield each, each.result() | described | {"calibration": calibration.digest, "unit": unit}
     if without_scan and not solved:

@@ -5,7 +5,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -17,6 +17,7 @@ from linestream.cli.output import Format, FormatOption, ResultPrinter, printable
 from linestream.cli.own_calibration import own_calibration
 from linestream.cli.reading import print_notes, with_read_options
 from linestream.cli.refusal import BAD_INPUT, complain, refusing
+from linestream.cli.workers import ClusterError, SchedulerOption, open_workers
 
 if TYPE_CHECKING:
     from linestream.cli.batch import Item
@@ -50,6 +51,7 @@ def solve(
     fsr: FsrOption = None,
     sidebands: SidebandsOption = None,
     log: LogOption = False,
+    scheduler: SchedulerOption = None,
     *,
     read_options: "ReadOptions",
 ) -> None:
@@ -60,7 +62,7 @@ def solve(
     from linestream.plots.figure import PlotError, check_destination
     from linestream.solver.calibration import CalibrationError, load_calibration
 
-    with refusing(CalibrationError, PlotError, RequestError):
+    with refusing(CalibrationError, ClusterError, PlotError, RequestError):
         scale = scale_request(fsr, sidebands)
         if scale and calibration:
             raise RequestError(f"{scale.flag} applies only without --calibration, which states the scale itself")
@@ -72,11 +74,10 @@ def solve(
         chosen = _with_method(chosen, method)
         from linestream.cli.batch import Failure, solve_files
 
-        report = _Report(form, chosen, plot, log, len(files))
         cores = os.cpu_count() or 1
-        outcomes = solve_files(files, chosen, read_options, min(jobs or cores, 2 * cores), loaded)
-        with closing(outcomes), _progress(len(files)) as advance:
-            for outcome in outcomes:
+        with open_workers(min(jobs or cores, 2 * cores), scheduler) as workers, _progress(len(files)) as advance:
+            report = _Report(form, chosen, plot, log, len(files))
+            for outcome in solve_files(files, chosen, read_options, workers, loaded):
                 if isinstance(outcome, Failure):
                     report.fail(outcome.message)
                 else:
