@@ -1,17 +1,22 @@
 """What a result keeps of its fit, so that a line's curve and any covariance can be worked out when asked for."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from linestream.solver.axis import Array, IndexArray
+from linestream.solver.layout import Basis
 from linestream.solver.optics import Tables, line_curve
-from linestream.solver.refine.records import AREA, POSITION, array_of
+from linestream.solver.refine.records import AREA, BROAD, POSITION, array_of
 from linestream.solver.refine.skyline import Skyline
 
 if TYPE_CHECKING:
     from linestream.solver.result import Line
+
+_COMPONENT = array_of("Component", 0).dtype
 
 
 class Units(NamedTuple):
@@ -25,14 +30,26 @@ class Units(NamedTuple):
     gain: float
 
 
+class Parameter(NamedTuple):
+    """A line's position or intensity in the normal equations."""
+
+    row: int
+    deviation: float  # the root of the inverse's diagonal, in the core's units; 0 if the equations do not determine it
+    fitted: float  # the same in true units
+    sigma: float  # the line's own two errors, without those of the axis and of a reference line
+    noise: float
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     tables: Tables
+    basis: Basis
     order: IndexArray
     units: Units
     lines: "tuple[Line, ...]"  # as the core gave them
     components: bytes  # a `records.Component` for each line
     factor: tuple[bytes, bytes]  # `Skyline.first` and `Skyline.factor`
+    remainder: tuple[Any, ...]  # from `Remainder.export`
     reordered: tuple[int, ...] | None = None  # which of `lines` each line of the result is
     reference: int | None = None  # the one from which the result's positions are counted
 
@@ -40,7 +57,43 @@ class FittedModel:
         return index if self.reordered is None else self.reordered[index]
 
     def _component(self, index: int) -> Any:
-        return np.frombuffer(self.components, array_of("Component", 0).dtype)[index]
+        return self._components[index]
+
+    @cached_property
+    def _components(self) -> Any:
+        return np.frombuffer(self.components, _COMPONENT)
+
+    @property
+    def zero(self) -> float:
+        """The true position from which those of the result are counted."""
+        return 0.0 if self.reference is None else self.lines[self.reference].position
+
+    def widths(self) -> Array:
+        """(lines,) the calibrated FWHM at each line of the result."""
+        widths: Array = self._components["fwhm"] * self.units.unit
+        return widths if self.reordered is None else widths[list(self.reordered)]
+
+    def unreported(self) -> list[tuple[float, float, float]]:
+        """Position, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
+        every = np.frombuffer(self.remainder[0], _COMPONENT)
+        left_out = every[(every["kind"] <= BROAD) & ~np.isin(every["row"], self._components["row"])]
+        area = self.units.scale * self.units.unit / self.units.gain
+        positions = self.units.origin + self.units.unit * left_out["position"] - self.zero
+        rows = np.transpose([positions, area * left_out["area"], area * np.sqrt(left_out["area_variance"])])
+        return [(position, intensity, sigma) for position, intensity, sigma in rows.tolist()]
+
+    def parameter(self, index: int, which: int) -> Parameter:
+        """`which` is AREA or POSITION, of a line of the result."""
+        own = self._own(index)
+        line, components = self.lines[own], self._components
+        row = components["row"].item(own) + which
+        if which == AREA:
+            deviation = math.sqrt(components["area_variance"].item(own))
+            fitted = line.intensity * deviation / components["area"].item(own)
+            return Parameter(row, deviation, fitted, line.intensity_sigma, line.intensity_noise)
+        # A shape with no slope is placed by a search.
+        deviation = 0.0 if self.tables.edges.size else math.sqrt(components["position_variance"].item(own))
+        return Parameter(row, deviation, self.units.unit * deviation, line.position_sigma, line.position_noise)
 
     def curve(self, index: int) -> Array:
         """(samples,) in the scan's order and units."""

@@ -35,10 +35,11 @@ class Refiner:
         self._sampling = sampling
         self._tables = tables = make_tables(calibration, sampling.x, sampling.fwhm, sampling.origin, sampling.unit)
         self.seeder = seeders.for_axis(sampling, tables)
+        self._basis = layout.background_basis(calibration, sampling, tables.density)
         self._parts = (
             tables,
             self.seeder,
-            layout.background_basis(calibration, sampling, tables.density),
+            self._basis,
             layout.cells(sampling),
             make_rules(calibration, sampling, tables),
             make_frame(calibration, sampling),
@@ -74,6 +75,7 @@ class Refiner:
         if reports is None or not math.isfinite(core.reduced_chi2 + core.mean_background + core.typical_noise):
             return Result(flags=("poor_fit",))
         lines = tuple([Line(x, dx, z, dz, _LINE_FLAG_NAMES[flags], *rest) for x, dx, z, dz, flags, *rest in reports])
+        remainder = core.reporter.remainder.export()
         return Result(
             lines=lines,
             reduced_chi2=core.reduced_chi2,
@@ -84,5 +86,5 @@ class Refiner:
             fit=fit,
             continuum=continuum,
             width_ratio=core.width_ratio,
-            _model=FittedModel(self._tables, sampling.order, units, lines, components, factor),
+            _model=FittedModel(self._tables, self._basis, sampling.order, units, lines, components, factor, remainder),
         )

@@ -13,6 +13,7 @@ from linestream.solver.refine.noise import Noise
 from linestream.solver.refine.primitives import Floats, Indices, clamp, copy, exp, first_at, floor, isfinite, sqrt
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SPIKE, Component, Reports, array_of
+from linestream.solver.refine.remainder import Remainder
 from linestream.solver.refine.scan import FLANK_AT_EDGE, POOR_SCAN, SPIKES, Scan
 
 # Bit k of a line's flags stands for LINE_FLAGS[k].
@@ -59,6 +60,7 @@ class Reporter:
     count: int
     _reported: ComponentList
     factor: Floats  # of the final normal equations, as in `Skyline`
+    remainder: Remainder
 
     def __init__(self, model: Model, noise: Noise, probes: Probes) -> None:
         self.model = model
@@ -69,6 +71,7 @@ class Reporter:
         self.lines = array_of("Report", 1)
         self.component = np.zeros(1, np.intp)
         self.factor = np.zeros(1)
+        self.remainder = Remainder(model, noise)
         self._reported = ComponentList(16)
         self.count = 0
 
@@ -80,6 +83,7 @@ class Reporter:
                 self.factor = np.zeros(2 * self.model.fit.system.entries)
                 self.lines = array_of("Report", len(self.component))
         copy(self.factor, self.model.fit.system.factor, 0, self.model.fit.system.entries)
+        self.remainder.keep()
         self.model.trace_continuum()
         self.probes.gather(self.scan, self.model.fit.weight, self.scan.residual)
         self.count = 0
