@@ -7,7 +7,7 @@ from typing import Any, Protocol, assert_never
 from linestream.daemon.learned import UNCALIBRATED
 from linestream.daemon.pipeline.assembly import Pipeline
 from linestream.daemon.protocol import requests
-from linestream.daemon.protocol.messages import LINES, SCAN, STATUS, History, Overview, Status
+from linestream.daemon.protocol.messages import EVENT, LINES, SCAN, STATUS, History, Overview, Status
 
 
 class Controlled(Protocol):
@@ -68,7 +68,7 @@ def _describe(pipeline: Pipeline) -> dict[str, object]:
         "calibration": calibration.digest,
         "shape": None if calibration is UNCALIBRATED else calibration.content.response.shape,
         "publish": pipeline.publisher.address,
-        "topics": [topic.decode() for topic in (LINES, SCAN, STATUS)],
+        "topics": [topic.decode() for topic in (LINES, SCAN, STATUS, EVENT)],
         "commands": requests.COMMANDS,
         "overload": config.pipeline.overload,
         "journal": config.journal is not None,

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -17,6 +17,8 @@ from linestream.daemon.protocol.keys import KeyPair, load_key_pair, load_public_
 from linestream.drivers.config import Text
 from linestream.drivers.driver import Driver
 from linestream.identity.line_lists import KnownLine, built_in_lines, read_line_list
+from linestream.identity.names import Namer
+from linestream.identity.tables import AlarmTable, Watching, WatchTable
 from linestream.solver import toml_input
 from linestream.solver.calibration import Calibration, CalibrationError, Positive, Table, parse_calibration
 
@@ -55,7 +57,7 @@ class AcquisitionTable(Table, frozen=True):
 class NamesTable(Table, frozen=True):
     species: tuple[Text, ...] = ()
     file: Text | None = None
-    vacuum: bool = False
+    vacuum: bool | None = None
     tolerance: Positive | None = None
 
     def __post_init__(self) -> None:
@@ -93,8 +95,10 @@ class MetricsTable(Table, frozen=True):
     insecure: bool = False
 
 
-class _File(Table, frozen=True):
-    instrument: dict[str, Any]
+class _AnyFile(Table, frozen=True, kw_only=True):
+    """Where no daemon is to run, [instrument] may be left out."""
+
+    instrument: dict[str, Any] = msgspec.field(default_factory=dict)
     calibration: Text | None = None
     name: Annotated[str, Meta(min_length=1, max_length=100)] | None = None
     stream: StreamTable = StreamTable()
@@ -104,6 +108,12 @@ class _File(Table, frozen=True):
     metrics: MetricsTable | None = None
     acquisition: AcquisitionTable = AcquisitionTable()
     names: NamesTable | None = None
+    watch: tuple[WatchTable, ...] = ()
+    alarm: tuple[AlarmTable, ...] = ()
+
+
+class _File(_AnyFile, frozen=True, kw_only=True):
+    instrument: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -118,10 +128,25 @@ class Access:
 
 @dataclass(frozen=True)
 class Naming:
-    """The lines that [names] stands for."""
+    """The lines that [names] stands for, in each medium."""
 
-    known: tuple[KnownLine, ...]
-    tolerance: float | None
+    in_air: tuple[KnownLine, ...]
+    in_vacuum: tuple[KnownLine, ...]
+    vacuum: bool | None = None
+    tolerance: float | None = None
+
+    def namer(self, unit: str, medium: str | None) -> Namer:
+        """For an axis. The calibration's `medium` holds unless the config says otherwise. Raises ValueError."""
+        vacuum = medium == "vacuum" if self.vacuum is None else self.vacuum
+        return Namer(self.in_vacuum if vacuum else self.in_air, unit, self.tolerance)
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What the stage after the solver is to tell: [names], [[watch]] and [[alarm]]."""
+
+    naming: Naming | None = None
+    watching: Watching = field(default_factory=Watching)
 
 
 @dataclass(frozen=True)
@@ -149,6 +174,11 @@ class Config:
     metrics: MetricsTable | None
     acquisition: AcquisitionTable
     naming: Naming | None
+    watching: Watching
+
+    @property
+    def questions(self) -> Questions:
+        return Questions(self.naming, self.watching)
 
     def make_driver(self) -> Driver:
         """Validate [instrument] and build its driver, touching no hardware. Raises ConfigError."""
@@ -200,7 +230,7 @@ class Config:
 def load_config(path: Path) -> Config:
     """Read and validate a config, with its key files. Raises ConfigError."""
     base = path.absolute().parent
-    try:
+    with _in_file(path):
         file = toml_input.decode(toml_input.read_text(path), _File)
         # Files in a folder can wait, whereas a live instrument's scans go stale.
         overload = file.pipeline.overload or ("wait" if file.instrument.get("driver") == "folder" else "drop")
@@ -216,10 +246,17 @@ def load_config(path: Path) -> Config:
             metrics=file.metrics and _checked_metrics(file.metrics),
             acquisition=file.acquisition,
             naming=_naming(file.names, base) if file.names else None,
+            watching=Watching(file.watch, file.alarm),
         )
-    except ValueError as error:
-        cause = re.sub("Expected str matching regex .*", "holds a control character", str(error))
-        raise ConfigError(f"{path}: {cause}") from None
+
+
+def load_questions(path: Path) -> tuple[Questions, Path | None]:
+    """Those of a config, which needs no other table, and the calibration that it names. Raises ConfigError."""
+    base = path.absolute().parent
+    with _in_file(path):
+        file = toml_input.decode(toml_input.read_text(path), _AnyFile)
+        questions = Questions(_naming(file.names, base) if file.names else None, Watching(file.watch, file.alarm))
+    return questions, base / file.calibration if file.calibration else None
 
 
 def read_calibration_file(path: Path) -> CalibrationFile:
@@ -234,6 +271,16 @@ def read_calibration_file(path: Path) -> CalibrationFile:
 
 def _digest(value: object) -> str:
     return hashlib.sha256(msgspec.json.encode(value, order="sorted")).hexdigest()[:16]
+
+
+@contextmanager
+def _in_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        cause = re.sub("Expected str matching regex .*", "holds a control character", str(error))
+        cause = re.sub(r"^(watch|alarm): Expected array, got table", r"\1: write [[\1]], with double brackets", cause)
+        raise ConfigError(f"{path}: {cause}") from None
 
 
 @contextmanager
@@ -278,11 +325,13 @@ def _access(security: SecurityTable, base: Path) -> Access | None:
 
 
 def _naming(names: NamesTable, base: Path) -> Naming:
-    with _at("names.species"):
-        known = built_in_lines(names.species, names.vacuum)
-    with _at("names.file"):
-        known += read_line_list(base / names.file, names.vacuum) if names.file else []
-    return Naming(tuple(known), names.tolerance)
+    def known(vacuum: bool) -> tuple[KnownLine, ...]:
+        with _at("names.species"):
+            lines = built_in_lines(names.species, vacuum)
+        with _at("names.file"):
+            return (*lines, *(read_line_list(base / names.file, vacuum) if names.file else ()))
+
+    return Naming(known(vacuum=False), known(vacuum=True), names.vacuum, names.tolerance)
 
 
 def _checked_metrics(metrics: MetricsTable) -> MetricsTable:

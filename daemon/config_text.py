@@ -54,6 +54,16 @@ directory = {toml_value(journal)}
 # [names]
 # species = ["hg", "ar"]  # lines then get names such as "Ar I 763.511"
 
+# [[watch]]
+# name = "green"
+# position = 546.074  # measured in every scan, found or not
+
+# [[alarm]]
+# name = "lamp off"
+# watch = "green"
+# when = "missing"
+# scans = 3
+
 # [security]
 # key = "daemon.key_secret"  # from linestream keygen
 # allow = ["laptop.key"]     # the clients' public keys

@@ -13,20 +13,23 @@ from typing import Literal, NamedTuple
 
 import zmq
 
-from linestream.daemon.config import CalibrationFile, Config, ConfigError, JournalTable
+from linestream.daemon.config import CalibrationFile, Config, ConfigError, JournalTable, Questions
+from linestream.daemon.health import Warnings
 from linestream.daemon.host.device_policy import missing_device_allow
 from linestream.daemon.journal.lock import is_in_use
 from linestream.daemon.journal.model import JournalError, is_damage
 from linestream.daemon.journal.reader import JournalReader
 from linestream.daemon.journal.retention import reserve_bytes
 from linestream.daemon.learned import UNCALIBRATED, calibration_in_force
+from linestream.daemon.pipeline.identifying import Identifier
 from linestream.daemon.pipeline.scan_solver import ScanSolver, is_poor
 from linestream.daemon.protocol.messages import Status
 from linestream.daemon.protocol.sockets import Context, StartError, bind, new_socket
 from linestream.daemon.serve.metrics import metrics_server
 from linestream.drivers.driver import Driver
 from linestream.drivers.scan import Scan
-from linestream.identity.names import Namer
+from linestream.identity.fields import UNMEASURED, Reading, summary_of
+from linestream.identity.tables import WatchTable
 from linestream.solver.calibration import CalibrationError
 
 _FIRST_SCAN_SECONDS = 2.0
@@ -196,12 +199,13 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
         return
     if (unit := calibration.content.axis.unit) and scan.unit and unit != scan.unit:
         yield Finding("note", f"calibration: its unit is {unit}, but the instrument's is {scan.unit}")
+    solver = ScanSolver(calibration)
     if config.naming:
         try:
-            Namer(config.naming.known, scan.unit or unit, config.naming.tolerance)
+            config.naming.namer(solver.unit(scan), calibration.content.axis.medium)
         except ValueError as error:
             yield Finding("problem", f"names: {error}")
-    result, failure = ScanSolver(calibration).solve(scan, None)
+    result, failure = solver.solve(scan, None)
     summary = f"{len(result.lines)} lines, reduced chi2 {result.reduced_chi2:.2f} {' '.join(result.flags)}".strip()
     if failure:
         yield Finding("problem", f"calibration: {config.calibration or 'the learned one'}: {failure}")
@@ -209,6 +213,24 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
         yield Finding("note", f"calibration: it fits the scan poorly ({summary}); see linestream calibrate")
     else:
         yield Finding("ok", f"solver: {summary}")
+    if result.axis is not None:
+        identifier = Identifier(Questions(None, config.watching), Warnings())
+        watched = identifier.describe(result, calibration.content, solver.unit(scan)).keys["watched"]
+        span = f"{result.axis.min():.6g} to {result.axis.max():.6g}"
+        yield from (_watch(watch, watched[watch.name], calibration, span) for watch in config.watching.watches)
+
+
+def _watch(watch: WatchTable, reading: Reading, calibration: CalibrationFile, span: str) -> Finding:
+    subject = f"watch {watch.name!r}"
+    if UNMEASURED in reading["flags"] and calibration.content.solver.method == "paper":
+        return Finding("note", f'{subject}: with method = "paper" it has a value only while its line is found')
+    if UNMEASURED in reading["flags"] and not watch.parts:
+        return Finding("problem", f"{subject}: the scan has no usable samples there; its axis runs from {span}")
+    if watch.hold_axis and not (reading["found"] and reading["detected"]):
+        return Finding("note", f"{subject}: no line is within its tolerance now, so it does not hold the axis")
+    if "shared" in reading["flags"]:
+        return Finding("note", f"{subject}: one line answers two watches, since the scan does not resolve them")
+    return Finding("ok", f"{subject}: {summary_of(reading)}")
 
 
 def _user() -> str:

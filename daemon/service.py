@@ -100,6 +100,7 @@ class Service:
             control=self._control.address if self._control else None,
             time_synchronised=pipeline.clock.was_synchronised(since=math.inf),
             journal=pipeline.journal.status() if pipeline.journal else None,
+            alarms=tuple(pipeline.answers.alarms),
         )
 
     def reload(self, wait: float) -> Future[Any]:
@@ -119,7 +120,7 @@ class Service:
         control = self._control.address if self._control else ""
         log.info("%s publishes on %s; control %s", config.name, publish, f"on {control}" if control else "is off")
         if self._metrics:
-            serve_metrics(self._metrics, self.status)
+            serve_metrics(self._metrics, self.status, lambda: (self.pipeline.answers, self.pipeline.config.watching))
             log.info("metrics are on port %d", self._metrics.server_port)
         self._notifier.send(READY=1, X_PUBLISH=publish, X_CONTROL=control)
 

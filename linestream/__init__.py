@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from linestream.client.journal import Journal as Journal
     from linestream.client.subscriber import Subscriber as Subscriber
     from linestream.daemon.journal.model import JournalError as JournalError
+    from linestream.daemon.protocol.messages import Event as Event
     from linestream.daemon.protocol.messages import Gap as Gap
     from linestream.daemon.protocol.messages import Status as Status
     from linestream.daemon.protocol.messages import StreamResult as StreamResult
@@ -40,6 +41,7 @@ _HOMES = {
     "Driver": "drivers.driver",
     "DriverConfigError": "drivers.driver",
     "EndOfScans": "drivers.driver",
+    "Event": "daemon.protocol.messages",
     "Gap": "daemon.protocol.messages",
     "InstrumentError": "drivers.driver",
     "Journal": "client.journal",

@@ -1,7 +1,7 @@
 """What a result keeps of its fit, so that a line's curve and any covariance can be worked out when asked for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +29,11 @@ class Units(NamedTuple):
     polarity: float
     gain: float
 
+    @property
+    def area(self) -> float:
+        """The intensity of a line that has an area of 1 in the core."""
+        return self.scale * self.unit / self.gain
+
 
 class Parameter(NamedTuple):
     """A line's position or intensity in the normal equations."""
@@ -52,6 +57,7 @@ class FittedModel:
     remainder: tuple[Any, ...]  # from `Remainder.export`
     reordered: tuple[int, ...] | None = None  # which of `lines` each line of the result is
     reference: int | None = None  # the one from which the result's positions are counted
+    shift: float = 0.0  # what has been added to them since
 
     def _own(self, index: int) -> int:
         return index if self.reordered is None else self.reordered[index]
@@ -66,21 +72,24 @@ class FittedModel:
     @property
     def zero(self) -> float:
         """The true position from which those of the result are counted."""
-        return 0.0 if self.reference is None else self.lines[self.reference].position
+        return (0.0 if self.reference is None else self.lines[self.reference].position) - self.shift
+
+    def in_order(self, order: list[int]) -> "FittedModel":
+        """For a result whose lines are these of the present one."""
+        return replace(self, reordered=tuple(map(self._own, order)))
 
     def widths(self) -> Array:
         """(lines,) the calibrated FWHM at each line of the result."""
         widths: Array = self._components["fwhm"] * self.units.unit
         return widths if self.reordered is None else widths[list(self.reordered)]
 
-    def unreported(self) -> list[tuple[float, float, float]]:
-        """Position, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
+    def unreported(self) -> list[tuple[float, float, float, float]]:
+        """Position, FWHM, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
         every = np.frombuffer(self.remainder[0], _COMPONENT)
         left_out = every[(every["kind"] <= BROAD) & ~np.isin(every["row"], self._components["row"])]
-        area = self.units.scale * self.units.unit / self.units.gain
-        positions = self.units.origin + self.units.unit * left_out["position"] - self.zero
-        rows = np.transpose([positions, area * left_out["area"], area * np.sqrt(left_out["area_variance"])])
-        return [(position, intensity, sigma) for position, intensity, sigma in rows.tolist()]
+        origin, unit, area = self.units.origin - self.zero, self.units.unit, self.units.area
+        rows = left_out[["position", "fwhm", "area", "area_variance"]].tolist()
+        return [(origin + unit * x, unit * fwhm, area * z, area * math.sqrt(variance)) for x, fwhm, z, variance in rows]
 
     def parameter(self, index: int, which: int) -> Parameter:
         """`which` is AREA or POSITION, of a line of the result."""

@@ -1,16 +1,15 @@
 """Asks more of a result's fit: the intensity at places where it has no line, and the errors of sums over its lines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from linestream.solver.fitted import FittedModel
 from linestream.solver.refine.forced import ForcedFit
-from linestream.solver.refine.records import AREA, POSITION
 from linestream.solver.refine.report import LINE_FLAGS
 
-# Lines of the result, by their index, each with its factor in a sum
-Terms = Sequence[tuple[int, float]]
+# The factors in a sum, by the index of a result's line and `records.AREA` or `records.POSITION`
+Terms = Mapping[tuple[int, int], float]
 
 
 class Forced(NamedTuple):
@@ -32,7 +31,7 @@ class Photometer:
         """Of narrow lines at these positions, fitted together. None where the scan tells nothing."""
         units = model.units
         origin = units.origin - model.zero
-        area = units.scale * units.unit / units.gain
+        area = units.area
         return [
             Forced(area * each[0], area * each[1], area * each[2], _flag_names(each[3]))
             if each and 0 < area * (abs(each[0]) + each[1]) < math.inf
@@ -44,26 +43,24 @@ class Photometer:
         """Of two intensities that the last call of `measure` gave, by their index."""
         return self._fit_of(model).correlation(first, second)
 
-    def intensity_errors(self, model: FittedModel, terms: Terms) -> tuple[float, float]:
-        """The sigma and the noise of a sum of intensities."""
-        return self._errors(model, terms, AREA)
+    def errors(self, model: FittedModel, terms: Terms) -> tuple[float, float]:
+        """The sigma and the noise of a sum, without the errors of the axis and of a reference line.
 
-    def position_errors(self, model: FittedModel, terms: Terms) -> tuple[float, float]:
-        """The same for positions, without the errors of the axis and of a reference line."""
-        return self._errors(model, terms, POSITION)
-
-    def _errors(self, model: FittedModel, terms: Terms, parameter: int) -> tuple[float, float]:
-        """The fit's correlations hold for its own part of a sigma. What it cannot see is independent for each line."""
+        The fit's correlations hold for its own part of each sigma. What it cannot see is independent for each line.
+        """
         rows, of_fit, of_noise = [], [], []
         unseen = noise_alone = 0.0
-        for index, factor in terms:
+        for (index, parameter), factor in terms.items():
             row, deviation, fitted, sigma, noise = model.parameter(index, parameter)
-            shared = min(max(fitted, noise), sigma) if deviation else 0.0
-            rows.append(row)
-            of_fit.append(factor * shared / (deviation or 1))
-            of_noise.append(factor * noise / (deviation or 1) * bool(deviation))
-            unseen += (factor * sigma) ** 2 - (factor * shared) ** 2
-            noise_alone += 0.0 if deviation else (factor * noise) ** 2
+            unseen += (factor * sigma) ** 2
+            if deviation:
+                fitted = min(max(fitted, noise), sigma)  # a misfit widens the noise and the sigma alike
+                unseen -= (factor * fitted) ** 2
+                rows.append(row)
+                of_fit.append(factor * fitted / deviation)
+                of_noise.append(factor * noise / deviation)
+            else:
+                noise_alone += (factor * noise) ** 2
         fit = self._fit_of(model)
         variance = fit.variance(rows, of_fit)
         noise_variance = variance if of_noise == of_fit else fit.variance(rows, of_noise)

@@ -1,5 +1,6 @@
 """What the solver returns for one scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -68,6 +69,7 @@ class Result:
     width_ratio: float = 1.0
     _model: "FittedModel | None" = field(default=None, repr=False)
     _weights: bytes = field(default=b"", repr=False)  # as `Scan.sound_weight` of the core
+    _axis_errors: tuple[Sequence[tuple[float, float]], ...] = field(default=(), repr=False)  # that the sigmas hold
 
     def curve(self, index: int) -> NDArray[np.float64]:
         """(samples,) what `lines[index]` adds to `continuum`, in the scan's own order and unit."""

@@ -10,14 +10,14 @@ from typing import Annotated
 
 import typer
 
-from . import journal, service
+from . import journal, service, watches
 from .faulty_host import UnavailableError
 
 
 class Part(StrEnum):
     start = "start"
     latency = "latency"
-    tracks = "tracks"
+    watches = "watches"
     wear = "wear"
     clock = "clock"
     disk = "disk"
@@ -36,7 +36,7 @@ def main(
     runs = {
         Part.start: service.start(),
         Part.latency: service.latency(),
-        Part.tracks: service.tracks(),
+        Part.watches: watches.cost(),
         Part.wear: journal.wear(),
         Part.clock: journal.clock(),
         Part.disk: journal.disk(),

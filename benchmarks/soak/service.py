@@ -1,23 +1,16 @@
-"""Start, latency, the cost of tracks, and endurance."""
+"""Start, latency and endurance."""
 
 import os
 import signal
 import time
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from timeit import timeit
 
 import numpy as np
 
-from linestream import Solver, StreamResult, Subscriber, parse_calibration
-from linestream.daemon.config import Naming
-from linestream.daemon.health import Warnings
+from linestream import StreamResult, Subscriber
 from linestream.daemon.host.child import ChildDaemon, write_local_config
-from linestream.daemon.pipeline.identifying import Identifier
-from linestream.identity.line_lists import built_in_lines
 from linestream.sim_instrument.scenes import make_scene
-from linestream.solver.calibrate.wavelengths import VACUUM_NM
 
 from .rig import PATIENCE, Figure, bare_subscriber, final_status, grating_config, next_map
 
@@ -87,30 +80,6 @@ def latency(scans: int = 6000) -> Iterator[Figure]:
     yield Figure("ms from scan to subscriber, worst", max(delays))
     for stage in ("solve", "journal", "publish"):
         yield Figure(f"ms to {stage}, median", 1e3 * status.stages[stage].median)
-
-
-def tracks(scans: int = 500) -> Iterator[Figure]:
-    """What tracks and names cost beside the solve, in this process, with all built-in species."""
-    scene, rng = make_scene("grating"), np.random.default_rng(0)
-    calibration = parse_calibration(scene.calibration)
-    solver = Solver(calibration, scene.axis)
-    identifier = Identifier(Naming(tuple(built_in_lines(VACUUM_NM, vacuum=False)), None), Warnings())
-    solving, identifying, numbers = [], [], Counter[int]()
-    for _ in range(scans):
-        result = solver.solve(scene.draw(rng))
-        # Every result is made a map, with or without this stage.
-        as_map = timeit(result.as_dict, number=1)
-        began = time.perf_counter()
-        lines = identifier.describe(result, calibration, scene.unit)["lines"]
-        identifying.append(time.perf_counter() - began - as_map)
-        solving.append(result.solve_seconds)
-        numbers.update(line["track"] for line in lines)
-    yield Figure(
-        f"tracks seen in 99 % of the scans, of {scene.positions.size} true lines",
-        sum(seen >= 0.99 * scans for seen in numbers.values()),
-    )
-    yield Figure("ms for tracks and names, median", 1e3 * float(np.median(identifying)))
-    yield Figure("% of the solve's median", float(100 * np.median(identifying) / np.median(solving)))
 
 
 def endurance(scans: int) -> Iterator[Figure]:

@@ -18,6 +18,7 @@ from linestream.daemon.pipeline.reloading import Prepared, Reloader
 from linestream.daemon.pipeline.saved_state import SavedState
 from linestream.daemon.pipeline.scan_queue import ScanQueue
 from linestream.daemon.pipeline.solver_thread import Processing
+from linestream.daemon.serve.metrics import Answers
 from linestream.daemon.serve.publisher import Publisher
 from linestream.drivers.driver import Driver
 from linestream.solver.calibration import Detector
@@ -57,6 +58,10 @@ class Pipeline:
     @property
     def last_scan(self) -> LastScan | None:
         return self._delivery.last_scan
+
+    @property
+    def answers(self) -> Answers:
+        return self._delivery.answers
 
     def start(self) -> None:
         self._saved_state.worker.start()
@@ -100,7 +105,7 @@ class Pipeline:
         if calibration.digest != self.processing.calibration.digest:
             self.processing.recalibrate(calibration, solver)
         self.config = replace(new, **{field: getattr(old, field) for field in _NEED_RESTART})
-        self._delivery.identifier.naming = new.naming
+        self._delivery.identifier.questions = new.questions
         self._queue.policy = new.pipeline
         self.acquisition.policy = new.acquisition
         self.warnings.clear("discarded")

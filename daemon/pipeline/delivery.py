@@ -1,11 +1,13 @@
 """The last stage: labels a result, records it, and then publishes it."""
 
+import logging
 import time
 from collections.abc import Callable
 from typing import Any
 
 from linestream.daemon.accounts import Ledger
 from linestream.daemon.acquired import Acquired, settle
+from linestream.daemon.allowance import log_allowance
 from linestream.daemon.clock import Clock
 from linestream.daemon.config import CalibrationFile, Config
 from linestream.daemon.health import Warnings
@@ -13,9 +15,12 @@ from linestream.daemon.journal.model import Entry, RawScan
 from linestream.daemon.journal.recorder import Recorder
 from linestream.daemon.pipeline.identifying import Identifier
 from linestream.daemon.pipeline.last_scan import LastScan
-from linestream.daemon.protocol.messages import encode
+from linestream.daemon.protocol.messages import encode, events_of
+from linestream.daemon.serve.metrics import Answers
 from linestream.daemon.serve.publisher import Publisher
 from linestream.solver.result import Result
+
+log = logging.getLogger(__name__)
 
 
 class Delivery:
@@ -32,7 +37,9 @@ class Delivery:
         """Without a journal, `acknowledge` gets each scan's receipt once its result is published."""
         self._journal, self._publisher, self._clock = journal, publisher, clock
         self._ledger, self._acknowledge = ledger, acknowledge
-        self.identifier = Identifier(config.naming, warnings)
+        self.identifier = Identifier(config.questions, warnings)
+        self.answers = Answers()
+        self._log_allowance = log_allowance()
         self._keeps_scans = bool(config.journal and config.journal.scans)
         self.last_scan: LastScan | None = None
 
@@ -40,7 +47,7 @@ class Delivery:
         """`began` is the monotonic time at which the scan left the queue."""
         scan = item.scan
         label = {**self._publisher.origin, "sequence": item.sequence, "time": scan.time, "unit": unit}
-        described = self.identifier.describe(result, calibration.content, unit)
+        result, described = self.identifier.describe(result, calibration.content, unit)
         message = {**described, **label, **self._context(item, calibration)}
         body = encode(message)
         solved = time.monotonic()
@@ -57,7 +64,8 @@ class Delivery:
         self.last_scan = LastScan(
             body, label | arrays, result, scan.saturation, calibration.content.detector.saturation
         )
-        self._publisher.publish_result(item.sequence, body, label | arrays)
+        self.answers = Answers(scan.time, message["watched"], message["alarms"], message["axis_shift"])
+        self._publisher.publish_result(item.sequence, body, label | arrays, self._events(message))
         settle(item.requests, message)
         if scan.receipt and not self._journal:
             self._acknowledge(scan.receipt)
@@ -70,6 +78,12 @@ class Delivery:
             publish=published - journaled,
             latency=published - item.arrived,
         )
+
+    def _events(self, message: dict[str, Any]) -> list[dict[str, Any]]:
+        for event in message["events"]:
+            if self._log_allowance.take():
+                log.info("alarm %r is %s", event["alarm"], "raised" if event["raised"] else "cleared")
+        return events_of(message)
 
     def _context(self, item: Acquired, calibration: CalibrationFile) -> dict[str, Any]:
         scan = item.scan

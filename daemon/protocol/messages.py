@@ -3,6 +3,7 @@
 Unknown keys are ignored, so that a daemon of a later release can add some.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,10 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linestream.drivers.scan import Setting
+from linestream.identity.fields import MAIN_FIELD as MAIN_FIELD
 from linestream.solver.result import Line
 
 FORMAT_VERSION = 1
-LINES, SCAN, STATUS = b"lines", b"scan", b"status"
+LINES, SCAN, STATUS, EVENT = b"lines", b"scan", b"status", b"event"
+_EVENT_LABELS = ("version", "instrument", "run", "sequence", "time")
 
 
 def _builtin(value: Any) -> Any:
@@ -80,6 +83,29 @@ class StreamLine(Line, frozen=True, kw_only=True):
     name: str | None = None
 
 
+class Event(msgspec.Struct, frozen=True, kw_only=True):
+    """An `event` message: an alarm was raised or cleared. The first five keys are those of the result that did so.
+
+    Attributes:
+        alarm, watch, when: as in the alarm's table of the config.
+        value: of the field that `when` names, or else of the watch's main one. None if it has none.
+    """
+
+    version: int = FORMAT_VERSION
+    instrument: str = ""
+    run: str = ""
+    sequence: int = 0
+    time: float = 0.0
+    alarm: str
+    raised: bool
+    watch: str
+    when: str
+    value: float | None
+
+    def as_dict(self) -> dict[str, Any]:
+        return msgspec.structs.asdict(self)
+
+
 class StreamResult(msgspec.Struct, frozen=True, kw_only=True):
     """A `lines` message: the fields of `Result`, and where they came from.
 
@@ -98,6 +124,10 @@ class StreamResult(msgspec.Struct, frozen=True, kw_only=True):
         time_synchronised: whether a time service kept the daemon's clock right; None if that is not known.
         journaled: whether it was in the journal before it was sent.
         averaged: the number of reads of which its scan is the mean.
+        watched: the reading of each watch, by its name; see docs/watches.md.
+        alarms: the names of those that are raised.
+        events: the alarms that this scan raised or cleared.
+        axis_shift: what has been added to all positions to hold the axis; None if no watch holds it.
         scan: its own scan, for a Subscriber with scans=True. None if it was fetched from the journal.
     """
 
@@ -124,6 +154,10 @@ class StreamResult(msgspec.Struct, frozen=True, kw_only=True):
     journaled: bool | None = None
     averaged: int = 1
     width_ratio: float = 1.0
+    watched: dict[str, dict[str, Any]] = {}
+    alarms: tuple[str, ...] = ()
+    events: tuple[Event, ...] = ()
+    axis_shift: float | None = None
     scan: StreamScan | None = None
     _body: bytes = b""
 
@@ -192,6 +226,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
         control: the address to which the control socket is bound, or None.
         time_synchronised: whether a time service keeps the clock right; None if the system does not tell.
         journal: None without one.
+        alarms: the names of those that are raised. They concern the light, so they do not count against `healthy`.
     """
 
     version: int
@@ -212,6 +247,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     control: str | None
     time_synchronised: bool | None = None
     journal: JournalStatus | None = None
+    alarms: tuple[str, ...] = ()
 
     @property
     def healthy(self) -> bool:
@@ -246,7 +282,15 @@ class Overview(msgspec.Struct, frozen=True):
 
 def decode_result(body: bytes) -> StreamResult:
     """Raises ValueError."""
-    return msgspec.structs.replace(msgspec.msgpack.decode(body, type=StreamResult), _body=body)
+    result = msgspec.msgpack.decode(body, type=StreamResult)
+    labels = {key: getattr(result, key) for key in _EVENT_LABELS} if result.events else {}
+    events = tuple(msgspec.structs.replace(event, **labels) for event in result.events)
+    return msgspec.structs.replace(result, events=events, _body=body)
+
+
+def events_of(result: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The `event` messages that go with a `lines` map."""
+    return [{key: result[key] for key in _EVENT_LABELS} | event for event in result.get("events", ())]
 
 
 def decode_scan(body: bytes) -> StreamScan:

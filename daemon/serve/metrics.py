@@ -1,12 +1,12 @@
 """The optional Prometheus endpoint."""
 
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib.util import find_spec
 from socketserver import TCPServer
 from threading import Thread
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from msgspec.structs import asdict
 
@@ -14,9 +14,20 @@ from linestream.daemon.config import MetricsTable
 from linestream.daemon.protocol.addresses import host_and_port
 from linestream.daemon.protocol.messages import Status
 from linestream.daemon.protocol.sockets import StartError
+from linestream.identity.fields import Reading
+from linestream.identity.tables import Watching
 
 if TYPE_CHECKING:
     from prometheus_client.core import Metric
+
+
+class Answers(NamedTuple):
+    """Of the newest result: its time, and its keys of these names."""
+
+    time: float | None = None
+    watched: Mapping[str, Reading] = {}
+    alarms: Sequence[str] = ()
+    axis_shift: float | None = None
 
 
 class _Server(HTTPServer):
@@ -46,14 +57,17 @@ def metrics_server(settings: MetricsTable) -> HTTPServer:
         raise StartError(f"metrics.listen: cannot bind {settings.listen}: {error.strerror}") from None
 
 
-def serve_metrics(server: HTTPServer, status: Callable[[], Status]) -> None:
+def serve_metrics(
+    server: HTTPServer, status: Callable[[], Status], answers: Callable[[], tuple[Answers, Watching]]
+) -> None:
     """Serve from a thread of its own, until the process ends."""
     from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollector
     from prometheus_client.registry import Collector
 
     class StatusCollector(Collector):
         def collect(self) -> Iterator["Metric"]:
-            return _families(status())
+            yield from _families(status())
+            yield from _watch_families(*answers())
 
     class Handler(MetricsHandler):
         registry = CollectorRegistry()
@@ -98,3 +112,25 @@ def _families(status: Status) -> Iterator["Metric"]:
         for statistic, seconds in asdict(timing).items():
             stages.add_metric([stage, statistic], seconds)
     yield stages
+
+
+def _watch_families(answers: Answers, watching: Watching) -> Iterator["Metric"]:
+    """Names are labels, so they need no limits. A number that was not measured has no sample."""
+    from prometheus_client.core import GaugeMetricFamily
+
+    if answers.time is not None:
+        yield GaugeMetricFamily("linestream_result_time", "Unix seconds of the newest result.", answers.time)
+    if answers.axis_shift is not None:
+        yield GaugeMetricFamily("linestream_axis_shift", "What holding the axis adds to it.", answers.axis_shift)
+    fields: dict[str, GaugeMetricFamily] = {}
+    for name, reading in answers.watched.items():
+        for key, value in reading.items():
+            if isinstance(value, int | float):
+                if key not in fields:
+                    fields[key] = GaugeMetricFamily(f"linestream_watch_{key}", f"A watch's {key}.", labels=["watch"])
+                fields[key].add_metric([name], value)
+    yield from fields.values()
+    alarms = GaugeMetricFamily("linestream_alarm", "1 while an alarm is raised.", labels=["alarm", "watch"])
+    for alarm in watching.alarms:
+        alarms.add_metric([alarm.name, alarm.watch], alarm.name in answers.alarms)
+    yield alarms

@@ -1,13 +1,13 @@
-"""The socket that carries the `lines`, `scan` and `status` topics."""
+"""The socket that carries the `lines`, `scan`, `event` and `status` topics."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from threading import Lock
 
 import zmq
 
 from linestream.daemon.config import StreamTable
-from linestream.daemon.protocol.messages import FORMAT_VERSION, LINES, SCAN, STATUS, Status, encode
+from linestream.daemon.protocol.messages import EVENT, FORMAT_VERSION, LINES, SCAN, STATUS, Status, encode
 from linestream.daemon.protocol.sockets import bind, has_message
 from linestream.daemon.serve.gate import Gate
 
@@ -31,14 +31,16 @@ class Publisher:
         self.origin = {"version": FORMAT_VERSION, "instrument": instrument, "run": run}
         self.newest = 0, b""
 
-    def publish_result(self, sequence: int, body: bytes, scan: Mapping[str, object]) -> None:
-        """Send a `lines` body, then the `scan` map if anybody wants it."""
+    def publish_result(self, sequence: int, body: bytes, scan: Mapping[str, object], events: Iterable[object]) -> None:
+        """Send a `lines` body, then the `scan` map if anybody wants it, then its events."""
         with self._lock:
             self._read_subscriptions()
             self._socket.send_multipart([LINES, body])
             self.newest = sequence, body
             if self._scan_prefixes:
                 self._socket.send_multipart([SCAN, encode(scan)])
+            for event in events:
+                self._socket.send_multipart([EVENT, encode(event)])
 
     def publish_status(self, status: Callable[[], Status]) -> Status:
         # Made under the lock, so that its sequence number is that of the result just before it on the stream.

@@ -11,14 +11,26 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from linestream.cli.output import STREAM_COLUMNS, Format, FormatOption, ResultPrinter, printable
+from linestream.cli.output import (
+    STREAM_COLUMNS,
+    EventPrinter,
+    EventsOption,
+    Format,
+    FormatOption,
+    ResultPrinter,
+    printable,
+    write_csv_row,
+)
 from linestream.cli.refusal import BAD_INPUT, complain, refusing
+from linestream.cli.wide_table import print_as_one_table
 from linestream.cli.workers import ClusterError, SchedulerOption, Workers, open_workers
+from linestream.client.wide import wide_row
 
 if TYPE_CHECKING:
-    from linestream.daemon.config import CalibrationFile
+    from linestream.daemon.config import CalibrationFile, Questions
     from linestream.daemon.journal.model import Item, RawScan, Recorded
 
+_LABELS = "instrument", "run", "sequence", "time", "calibration", "unit"
 _SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 _NO_SCANS = "these results have no raw scans; set scans = true under [journal] to keep them"
 _TIME_FORMS = "2026-03-01T14:00 (local, or with Z or an offset), Unix seconds, or an age such as 30m, 12h or 7d"
@@ -44,17 +56,28 @@ def export(
         Path | None, typer.Option(metavar="DIRECTORY", help="Also save each result's raw scan there, as a CSV file.")
     ] = None,
     scheduler: SchedulerOption = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="TOML", help="Solve the recorded scans again, with this config's names, watches and alarms."
+        ),
+    ] = None,
+    events: EventsOption = False,
 ) -> None:
     """Print recorded results, in the order of publishing. The daemon may be running or not.
 
     All that can be read is printed. Each gap is named on standard error, and damage gives the exit status 2.
     """
     from linestream.cli.scan_folder import ScanFolder
-    from linestream.daemon.config import read_calibration_file
+    from linestream.daemon.config import load_questions, read_calibration_file
     from linestream.daemon.journal.model import JournalError
     from linestream.daemon.journal.reader import JournalReader
 
     with refusing(ClusterError, JournalError, ValueError), ExitStack() as stack:
+        questions, configured = load_questions(config) if config else (None, None)
+        calibration = calibration or configured
+        if config and not calibration:
+            raise ValueError(f"{config}: names no calibration, so give --calibration too")
         if scheduler is not None and not calibration:
             raise ValueError("--scheduler applies only with --calibration, since nothing else is solved")
         reader = stack.enter_context(JournalReader(_journal_of(directory)))
@@ -67,23 +90,38 @@ def export(
         results: Iterable[tuple[Recorded, dict[str, Any]]] = ((each, each.result()) for each in recorded)
         if calibration:
             chosen = read_calibration_file(calibration)
-            results = _solved_again(recorded, chosen, directory, stack.enter_context(open_workers(1, scheduler)))
+            workers = stack.enter_context(open_workers(1, scheduler))
+            results = _solved_again(recorded, chosen, questions or _questions_of(directory), directory, workers)
         folder = scans and ScanFolder(scans)
-        labels = "instrument", "run", "sequence", "time", "calibration", "unit"
-        printer = ResultPrinter(form, labels, STREAM_COLUMNS + ("scan_file", "dark_file") * bool(scans))
         is_empty = True
         has_scans = False
-        for each, result in results:
-            result |= folder.save(each) if folder else {}
-            printer.print(result)
-            is_empty = False
-            has_scans |= bool(result.get("scan_file"))
+
+        def saved() -> Iterator[dict[str, Any]]:
+            nonlocal is_empty, has_scans
+            for each, result in results:
+                result |= folder.save(each) if folder else {}
+                is_empty = False
+                has_scans |= bool(result.get("scan_file"))
+                yield result
+
+        _print(saved(), form, events, ("scan_file", "dark_file") if scans else ())
         if is_empty:
             complain(f"{directory}: holds no results" + " in that time" * bool(since or until))
         elif scans and not has_scans:
             raise ValueError(f"{directory}: {_NO_SCANS}")
     if losses.is_damaged:
         raise typer.Exit(BAD_INPUT)
+
+
+def _print(results: Iterable[dict[str, Any]], form: Format, only_events: bool, files: tuple[str, ...]) -> None:
+    """`files` are the keys that name saved scans."""
+    if form is Format.wide and not only_events:
+        rows = (wide_row(result, _LABELS) | {key: result.get(key) for key in files} for result in results)
+        print_as_one_table(rows, write_csv_row)
+        return
+    printer = EventPrinter(form, _LABELS[:4]) if only_events else ResultPrinter(form, _LABELS, STREAM_COLUMNS + files)
+    for result in results:
+        printer.print(result)
 
 
 class _Losses:
@@ -116,8 +154,23 @@ def _journal_of(path: Path) -> Path:
     return journal_directory(path) if path.suffix == ".toml" else path
 
 
+def _questions_of(path: Path) -> "Questions":
+    """Those of the config by which the journal was named, if it was."""
+    from linestream.daemon.config import ConfigError, Questions, load_questions
+
+    try:
+        return load_questions(path)[0] if path.suffix == ".toml" else Questions()
+    except ConfigError as error:
+        complain(printable(f"{error}; so its names, watches and alarms are left out"))
+        return Questions()
+
+
 def _solved_again(
-    recorded: Iterable["Recorded"], calibration: "CalibrationFile", directory: Path, workers: Workers
+    recorded: Iterable["Recorded"],
+    calibration: "CalibrationFile",
+    questions: "Questions",
+    directory: Path,
+    workers: Workers,
 ) -> Iterator[tuple["Recorded", dict[str, Any]]]:
     from linestream.cli.batch import solve_recorded
     from linestream.daemon.health import Warnings
@@ -137,8 +190,8 @@ def _solved_again(
     for each, _, result, unit, failure in solve_recorded(with_scans(), calibration, workers):
         solved, first_failure = solved + 1, first_failure or failure
         if each.run != run:
-            run, identifier = each.run, Identifier(None, Warnings())
-        described = identifier.describe(result, calibration.content, unit)
+            run, identifier = each.run, Identifier(questions, Warnings())
+        described = identifier.describe(result, calibration.content, unit).keys
         yield each, each.result() | described | {"calibration": calibration.digest, "unit": unit}
     if without_scan and not solved:
         raise ValueError(f"{directory}: {_NO_SCANS}")

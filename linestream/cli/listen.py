@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from linestream.cli.output import STREAM_COLUMNS, Format, FormatOption, ResultPrinter, printable
+from linestream.cli.output import (
+    STREAM_COLUMNS,
+    EventPrinter,
+    EventsOption,
+    Format,
+    FormatOption,
+    ResultPrinter,
+    printable,
+)
 from linestream.cli.refusal import complain
 from linestream.cli.target import FAILED, DaemonKeyOption, KeyOption, find_target, reporting_failures
 
@@ -32,6 +40,7 @@ def listen(
     ] = None,
     key: KeyOption = None,
     daemon_key: DaemonKeyOption = None,
+    events: EventsOption = False,
 ) -> None:
     """Print each result of one or more daemons as it comes. Losses and restarts are named on standard error."""
     from linestream.client.subscriber import Subscriber
@@ -45,7 +54,8 @@ def listen(
             key={target.publish: target.key for target in targets if target.key},
             daemon_key={target.publish: target.daemon_key for target in targets if target.daemon_key},
         ) as subscriber:
-            printer = ResultPrinter(form, ("instrument", "run", "sequence", "time"), STREAM_COLUMNS)
+            labels = "instrument", "run", "sequence", "time"
+            printer = EventPrinter(form, labels) if events else ResultPrinter(form, labels, STREAM_COLUMNS)
             was_journaled: dict[str, bool | None] = {}
             for _ in range(scans) if scans else count():
                 result = _patiently(subscriber) if timeout is None else _within(subscriber, timeout)

@@ -11,6 +11,9 @@ from urllib.parse import urlencode
 
 import typer
 
+from linestream.cli.wide_table import LiveTable
+from linestream.client.wide import wide_row
+from linestream.identity.fields import summary_of
 from linestream.rounding import with_sigma
 
 LINE_KEYS = (
@@ -25,17 +28,23 @@ LINE_KEYS = (
 )
 # Keys of a line or of its result that follow the flags.
 LATER_COLUMNS = ("position_noise", "intensity_noise", "extra_width_sigma", "width_ratio")
-# What the daemon adds to a result, as the last columns.
-STREAM_COLUMNS = ("file", "time_synchronised", "settings", "track", "name")
+# What the stage after the solver adds to a result, and what the daemon does, as the last columns.
+IDENTITY_COLUMNS = ("track", "name")
+STREAM_COLUMNS = ("file", "time_synchronised", "settings", *IDENTITY_COLUMNS)
+_EVENT_KEYS = ("alarm", "raised", "watch", "when", "value")
 
 
 class Format(StrEnum):
     table = "table"
     csv = "csv"
     jsonl = "jsonl"
+    wide = "wide"
 
 
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print the results.")]
+FormatOption = Annotated[
+    Format, typer.Option("--format", help="csv has a row for each line; wide, one for each scan, with the watches.")
+]
+EventsOption = Annotated[bool, typer.Option("--events", help="Print only the raising and clearing of alarms.")]
 
 
 class ResultPrinter:
@@ -49,6 +58,7 @@ class ResultPrinter:
         self._form = form
         self._labels = labels
         self._appended = appended = (*LATER_COLUMNS, *appended)
+        self._wide = LiveTable(write_csv_row)
         if form is Format.csv:
             write_csv_row([*labels, *LINE_KEYS, "flags", "reduced_chi2", "scan_flags", *appended])
 
@@ -58,8 +68,31 @@ class ResultPrinter:
             print(json.dumps(result))
         elif self._form is Format.csv:
             _print_csv(result, labels, self._appended)
+        elif self._form is Format.wide:
+            self._wide.print(wide_row(result, self._labels))
         else:
             _print_table(result, labels | ({"file": result["file"]} if result.get("file") else {}))
+        sys.stdout.flush()
+
+
+class EventPrinter:
+    """Writes the events of each result, with its `labels`."""
+
+    def __init__(self, form: Format, labels: Sequence[str]) -> None:
+        self._form = form
+        self._labels = labels
+        if form in (Format.csv, Format.wide):
+            write_csv_row([*labels, *_EVENT_KEYS])
+
+    def print(self, result: Mapping[str, Any]) -> None:
+        labels = {key: result[key] for key in self._labels}
+        for event in result.get("events", ()):
+            if self._form is Format.jsonl:
+                print(json.dumps(labels | event))
+            elif self._form is Format.table:
+                print(printable(f"{_title(labels)}: {_sentence(event)}"))
+            else:
+                write_csv_row([*labels.values(), *(event[key] for key in _EVENT_KEYS)])
         sys.stdout.flush()
 
 
@@ -98,7 +131,7 @@ def _print_table(result: Mapping[str, Any], labels: Mapping[str, Any]) -> None:
     lines = result["lines"]
     summary = [f"{len(lines)} line{'s' * (len(lines) != 1)}", f"reduced chi2 {result['reduced_chi2']:.2f}"]
     summary += [f"{1e3 * result['solve_seconds']:.2f} ms", *result["flags"]]
-    title = ", ".join(_label(key, value) for key, value in labels.items())
+    title = _title(labels)
     print(printable(f"{title}: " * bool(title) + ", ".join(summary)))
     if lines:
         unit = f" ({printable(result['unit'])})" if result.get("unit") else ""
@@ -107,7 +140,22 @@ def _print_table(result: Mapping[str, Any], labels: Mapping[str, Any]) -> None:
         widths = [max(len(row[column]) for row in rows) for column in range(5)]
         for *numbers, flags in rows:
             print("  ".join(["", *map(str.rjust, numbers, widths), flags]).rstrip())
+    for name, reading in result.get("watched", {}).items():
+        print(printable(f"  watch {name}: {summary_of(reading)}"))
+    for event in result.get("events", ()):
+        print(printable(f"  {_sentence(event)}"))
+    if result.get("alarms"):
+        print(printable(f"  ALARMS: {', '.join(result['alarms'])}"))
     print()
+
+
+def _sentence(event: Mapping[str, Any]) -> str:
+    value = "" if event["value"] is None else f", with {event['watch']} at {event['value']:.7g}"
+    return f"alarm {event['alarm']} {'raised' if event['raised'] else 'cleared'}{value}"
+
+
+def _title(labels: Mapping[str, Any]) -> str:
+    return ", ".join(_label(key, value) for key, value in labels.items())
 
 
 def _label(key: str, value: Any) -> str:

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +14,15 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from linestream.cli.measuring import FsrOption, LogOption, RequestError, SidebandsOption, scale_request
-from linestream.cli.output import Format, FormatOption, ResultPrinter, printable
+from linestream.cli.output import (
+    IDENTITY_COLUMNS,
+    EventPrinter,
+    EventsOption,
+    Format,
+    FormatOption,
+    ResultPrinter,
+    printable,
+)
 from linestream.cli.own_calibration import own_calibration
 from linestream.cli.reading import print_notes, with_read_options
 from linestream.cli.refusal import BAD_INPUT, complain, refusing
@@ -21,10 +30,12 @@ from linestream.cli.workers import ClusterError, SchedulerOption, open_workers
 
 if TYPE_CHECKING:
     from linestream.cli.batch import Item
+    from linestream.daemon.config import Questions
     from linestream.drivers.files import ReadOptions
     from linestream.solver.calibration import Calibration
 
 MOST_PLOTS = 200
+_LABELS = "file", "scan"
 _MOST_REPEATS = 3
 _QUIET_SECONDS = 1.0
 
@@ -52,17 +63,27 @@ def solve(
     sidebands: SidebandsOption = None,
     log: LogOption = False,
     scheduler: SchedulerOption = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="TOML", help="Take names, watches and alarms from this config, and its calibration."),
+    ] = None,
+    events: EventsOption = False,
     *,
     read_options: "ReadOptions",
 ) -> None:
-    """Find the lines in scan files: one result for each scan, in order.
+    """Find the lines in scan files: one result for each scan, in order. The scans are taken as one series.
 
     A bad file is reported and passed over, and makes the exit status 2.
     """
+    from linestream.daemon.config import ConfigError, Questions, load_questions
     from linestream.plots.figure import PlotError, check_destination
     from linestream.solver.calibration import CalibrationError, load_calibration
 
-    with refusing(CalibrationError, ClusterError, PlotError, RequestError):
+    with refusing(CalibrationError, ClusterError, ConfigError, PlotError, RequestError):
+        questions, configured = load_questions(config) if config else (Questions(), None)
+        calibration = calibration or configured
+        if events and not questions.watching.alarms:
+            raise RequestError("--events needs a --config that has an [[alarm]]")
         scale = scale_request(fsr, sidebands)
         if scale and calibration:
             raise RequestError(f"{scale.flag} applies only without --calibration, which states the scale itself")
@@ -76,7 +97,8 @@ def solve(
 
         cores = os.cpu_count() or 1
         with open_workers(min(jobs or cores, 2 * cores), scheduler) as workers, _progress(len(files)) as advance:
-            report = _Report(form, chosen, plot, log, len(files))
+            printer = EventPrinter(form, _LABELS) if events else ResultPrinter(form, _LABELS, IDENTITY_COLUMNS)
+            report = _Report(printer, questions, chosen, plot, log, len(files))
             for outcome in solve_files(files, chosen, read_options, workers, loaded):
                 if isinstance(outcome, Failure):
                     report.fail(outcome.message)
@@ -97,11 +119,23 @@ def _with_method(calibration: "Calibration", method: Method | None) -> "Calibrat
 class _Report:
     """Prints and draws each outcome as it comes."""
 
-    def __init__(self, form: Format, calibration: "Calibration", plot: Path | None, log: bool, files: int) -> None:
+    def __init__(
+        self,
+        printer: EventPrinter | ResultPrinter,
+        questions: "Questions",
+        calibration: "Calibration",
+        plot: Path | None,
+        log: bool,
+        files: int,
+    ) -> None:
+        from linestream.daemon.health import Warnings
+        from linestream.daemon.pipeline.identifying import Identifier
+
         self.failures: set[str] = set()
         self._calibration, self._plot, self._files = calibration, plot, files
         self._log = log
-        self._printer = ResultPrinter(form, ("file", "scan"))
+        self._printer = printer
+        self._identifier = Identifier(questions, Warnings())
         self._notes: Counter[str] = Counter()
         self._solved = 0
 
@@ -117,9 +151,10 @@ class _Report:
         print_notes(item.path, [note for note in notes if self._notes[note] <= _MOST_REPEATS])
         unit = self._calibration.axis.unit or item.scan.unit
         labels = {"file": str(item.path), "scan": item.number, "name": item.name, "unit": unit}
-        self._printer.print(labels | item.result.as_dict())
+        result, keys = self._identifier.describe(item.result, self._calibration, unit)
+        self._printer.print(labels | keys)
         if self._plot and self._solved <= MOST_PLOTS:
-            self._draw(item, self._plot, unit)
+            self._draw(replace(item, result=result), self._plot, unit)
 
     def finish(self) -> None:
         for note, count in self._notes.items():

@@ -72,6 +72,7 @@ def _describe(status: "Status") -> list[str]:
     rows = {
         "instrument": status.identity or "has not answered yet",
         "settings": ", ".join(f"{name} = {value}" for name, value in status.settings.items()),
+        "alarms": ", ".join(status.alarms),
         "calibration": status.calibration,
         "dark": status.dark and f"taken {timedelta(seconds=round(status.time - status.dark))} ago",
         "scans": f"{', '.join(scans)}, {sum(dropped.values())} dropped" + f" ({reasons})" * bool(reasons),

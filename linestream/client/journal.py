@@ -12,9 +12,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from linestream.client.wide import wide_row
 from linestream.daemon.journal.model import Recorded
 from linestream.daemon.journal.reader import JournalReader
-from linestream.daemon.protocol.messages import Gap, StreamResult, decode_result, encode
+from linestream.daemon.protocol.messages import Event, Gap, StreamResult, decode_result, encode
 from linestream.drivers.scan import Scan
 
 Time = float | datetime | None
@@ -66,6 +67,15 @@ class Journal:
             lines = [line | {"flags": " ".join(line["flags"])} for line in keys["lines"]]
             rows += [labels | line | of_scan for line in lines or [{}]]
         return rows
+
+    def watched(self, since: Time = None, until: Time = None) -> list[dict[str, Any]]:
+        """A flat row for each scan, for `pandas.DataFrame`, with keys like `mg.intensity` and `settings.exposure`."""
+        return [wide_row(result.as_dict(), _LABELS) for result, _ in self._read(since, until)]
+
+    def events(self, since: Time = None, until: Time = None) -> Iterator[Event]:
+        """Each raising and clearing of an alarm."""
+        for result, _ in self._read(since, until):
+            yield from result.events
 
     def calibration(self, digest: str) -> str:
         """The text of the calibration that a result names, for `parse_calibration`."""

@@ -1,8 +1,10 @@
 """Receives the streams of one or more daemons."""
 
 import asyncio
+import logging
 import math
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar
@@ -13,10 +15,11 @@ import zmq.asyncio
 from linestream.client.feed import Cursor, Feed
 from linestream.daemon.protocol.addresses import DEFAULT_PUBLISH, normalised
 from linestream.daemon.protocol.keys import client_keys
-from linestream.daemon.protocol.messages import Status, StreamResult, StreamScan
+from linestream.daemon.protocol.messages import Event, Status, StreamResult, StreamScan
 from linestream.daemon.protocol.sockets import Context
 
-Message = TypeVar("Message", StreamResult, StreamScan, Status)
+log = logging.getLogger(__name__)
+Message = TypeVar("Message", StreamResult, StreamScan, Status, Event)
 Poller = TypeVar("Poller", bound=zmq.Poller)
 Key = str | PathLike[str]
 Since = tuple[str, int] | Literal["start"]
@@ -55,6 +58,7 @@ class Subscriber:
         self._context = Context()
         self._scans = scans
         self._feeds: list[Feed] = []
+        self._events: deque[Event] = deque()  # of one result
         try:
             for address in dict.fromkeys(addresses or [DEFAULT_PUBLISH]):
                 keys, own_control = client_keys(_for(address, key), _for(address, daemon_key)), _for(address, control)
@@ -70,6 +74,17 @@ class Subscriber:
 
     async def receive_async(self, timeout: float | None = None) -> StreamResult:
         return await self._wait_async(self._next_result, timeout)
+
+    def receive_event(self, timeout: float | None = None) -> Event:
+        """The next raising or clearing of an alarm. The results before it are passed over, and their losses logged."""
+        return self._wait(self._next_event, timeout)
+
+    async def receive_event_async(self, timeout: float | None = None) -> Event:
+        return await self._wait_async(self._next_event, timeout)
+
+    def events(self) -> Iterator[Event]:
+        while True:
+            yield self.receive_event()
 
     def latest(self, timeout: float | None = None, instrument: str | None = None) -> StreamResult:
         """The newest result, of the named instrument or of any, however old it is. Earlier ones are skipped."""
@@ -119,6 +134,16 @@ class Subscriber:
             if result := feed.next_result():
                 return result
         return None
+
+    def _next_event(self) -> Event | None:
+        # A long backlog without events must not outlast the caller's timeout.
+        until = time.monotonic() + _POLL_SECONDS
+        while not self._events and time.monotonic() < until and (result := self._next_result()):
+            for gap in result.missed:
+                if gap.reason != "dropped":  # scans that were never solved changed no alarm
+                    log.warning("%s: events may be missing: %s", result.instrument, gap)
+            self._events.extend(result.events)
+        return self._events.popleft() if self._events else None
 
     def _newest(self, of: Callable[[Feed], Message | None], instrument: str | None) -> Callable[[], Message | None]:
         def newest() -> Message | None:

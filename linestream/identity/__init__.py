@@ -1,1 +1,1 @@
-"""Tells which line is which, after the solver: a track from scan to scan, and a name from a list."""
+"""The stage after the solver: which line is which (tracks, names), and what the chosen ones do (watches, alarms)."""

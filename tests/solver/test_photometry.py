@@ -7,6 +7,7 @@ import pytest
 from synthetic import AXIS, column, noisy, solver, spectrum
 
 from linestream.solver.photometry import Photometer
+from linestream.solver.refine.records import AREA, POSITION
 
 LONG_AXIS = np.linspace(0, 120, 481)
 BRIGHT = {20: 3000, 50: 300, 70: 30, 100: 1000}
@@ -35,11 +36,10 @@ def test_areas_and_their_errors_are_those_of_dense_least_squares():
     assert [each.flags for each in measured] == [("blended",)] * 4
 
     _, covariance = dense_fit(values, result, [])
-    factors = np.array([1, -2, 0.5])
-    terms = list(enumerate(factors))
-    of_areas, of_positions = (np.sqrt(factors @ covariance[part, part] @ factors) for part in (slice(3), slice(3, 6)))
-    assert photometer.intensity_errors(result._model, terms) == pytest.approx((of_areas, of_areas), rel=0.01)
-    assert photometer.position_errors(result._model, terms) == pytest.approx((of_positions, of_positions), rel=0.01)
+    for factors in ([1, -2, 0.5, 0, 0, 0], [0, 0, 0, 1, -2, 0.5], [1, 0, 0, 0, 300, 0]):
+        terms = {(k % 3, AREA if k < 3 else POSITION): factor for k, factor in enumerate(factors)}
+        expected = np.sqrt(factors @ covariance[:6, :6] @ factors)
+        assert photometer.errors(result._model, terms) == pytest.approx((expected, expected), rel=0.01)
 
 
 @pytest.mark.parametrize("true", [0, 1], ids=["blank", "faint"])

@@ -1,0 +1,78 @@
+"""What the stage after the solver costs beside the solve: tracks, names, watches and alarms, in this process."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from linestream import Solver, parse_calibration
+from linestream.daemon.config import Naming, Questions
+from linestream.daemon.health import Warnings
+from linestream.daemon.pipeline.identifying import Identifier
+from linestream.identity.line_lists import built_in_lines
+from linestream.identity.tables import AlarmTable, Watching, WatchTable
+from linestream.sim_instrument.scenes import Scene, make_scene
+from linestream.solver.calibrate.wavelengths import VACUUM_NM
+
+from .rig import Figure
+
+LINES = 100
+WATCHES = 20
+
+
+def cost(scans: int = 500) -> Iterator[Figure]:
+    scene = _crowded_grating()
+    on_lines = _watches_at(scene.positions[:: LINES // WATCHES])
+    in_gaps = _watches_at((scene.positions[:: LINES // WATCHES] + scene.positions[1 :: LINES // WATCHES]) / 2, "gap")
+    others = (
+        WatchTable("held", position=float(scene.positions[scene.intensities.argmax()]), hold_axis=True),
+        WatchTable("ratio", ratio=("line 0", "line 2")),
+        WatchTable("spacing", spacing=("line 0", "line 2")),
+        WatchTable("laser", laser=True, range=(500, 530)),
+    )
+    cases = {
+        "20 watches on lines": on_lines,
+        "20 watches where there is no line": in_gaps,
+        "8 of each, a held axis, a ratio, a spacing and a laser": (*on_lines[:16:2], *in_gaps[1:17:2], *others),
+    }
+    for shape, tolerance in (("exact shape", 0.0), ("default tolerance", None)):
+        for name, watches in cases.items():
+            solve, stage, steady = _timed(replace(scene, tolerance=tolerance), watches, scans)
+            title = f"{shape}, {name} ({1e3 * stage:.2f} of {1e3 * solve:.2f} ms, {steady} steady tracks)"
+            yield Figure(f"% of the solve: {title}", 100 * stage / solve, 20)
+
+
+def _crowded_grating() -> Scene:
+    """The 2048 pixels of the grating scene, with 100 lines at least two FWHM apart."""
+    rng, gap = np.random.default_rng(0), 3.5
+    positions = 365 + np.cumsum(gap + rng.dirichlet(np.ones(LINES + 1))[:LINES] * (628 - gap * LINES))
+    return replace(make_scene("grating"), positions=positions, intensities=600 * 100 ** rng.random(LINES))
+
+
+def _watches_at(positions: np.ndarray, word: str = "line") -> tuple[WatchTable, ...]:
+    return tuple(WatchTable(f"{word} {number}", position) for number, position in enumerate(positions.tolist()))
+
+
+def _timed(scene: Scene, watches: tuple[WatchTable, ...], scans: int) -> tuple[float, float, int]:
+    """Median seconds of the solve and of the stage, and the number of tracks seen in 99 % of the scans.
+
+    All built-in species are named, and each watch has an alarm. The two alternate, as in the daemon.
+    """
+    calibration, rng = parse_calibration(scene.calibration), np.random.default_rng(0)
+    solver = Solver(calibration, scene.axis)
+    known = tuple(built_in_lines(VACUUM_NM, vacuum=False))
+    alarms = tuple(AlarmTable(watch.name, watch.name, "detected", scans=3) for watch in watches)
+    identifier = Identifier(Questions(Naming(known, known), Watching(watches, alarms)), Warnings())
+    seconds, numbers = [], Counter[int]()
+    for _ in range(scans):
+        result = solver.solve(scene.draw(rng))
+        began = time.perf_counter()
+        result.as_dict()  # every result is made a map, with or without this stage
+        mapped = time.perf_counter()
+        lines = identifier.describe(result, calibration, scene.unit).keys["lines"]
+        seconds.append((result.solve_seconds, time.perf_counter() - mapped - (mapped - began)))
+        numbers.update(line["track"] for line in lines)
+    solve, stage = np.median(seconds, axis=0).tolist()
+    return solve, stage, sum(seen >= 0.99 * scans for seen in numbers.values())

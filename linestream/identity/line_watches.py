@@ -1,0 +1,150 @@
+"""Watches on single lines, found or not, and on their ratios and spacings."""
+
+import math
+from collections.abc import Sequence
+
+from linestream.identity.fields import DETECTION_SIGMAS, UNMEASURED, Reading, reading, unmeasured
+from linestream.identity.survey import DEFAULT_TOLERANCE_FWHM, Survey
+from linestream.solver.photometry import Terms
+from linestream.solver.refine.records import AREA, POSITION
+
+Place = tuple[str, float, float | None]  # a watch's name, position and tolerance
+
+
+class LineWatches:
+    """The readings of one scan. They need the survey's last `forced` to be their own."""
+
+    def __init__(self, places: Sequence[Place], survey: Survey) -> None:
+        self.readings: dict[str, Reading] = {}
+        self._survey = survey
+        self._lines: dict[str, list[int]] = {}  # those of the result that make up a watch
+        self._forced: dict[str, int] = {}  # or its place among those that were fitted afterwards
+        nearest = [survey.line_at(position, tolerance) for _, position, tolerance in places]
+        for place, index in zip(places, nearest, strict=True):
+            if index is not None:
+                self._read_found(place, index, nearest)
+        if unfound := [place for place, index in zip(places, nearest, strict=True) if index is None]:
+            self._read_unfound(unfound)
+
+    def ratio(self, above: str, below: str) -> Reading:
+        first, second = self.readings[above], self.readings[below]
+        pair = self._pair("ratio", above, below)
+        if UNMEASURED in pair["flags"] or self._are_one(above, below) or not second["detected"]:
+            return pair
+        ratio = first["intensity"] / second["intensity"]
+        factors = 1 / second["intensity"], -ratio / second["intensity"]
+        if first["found"] and second["found"]:
+            parts = zip((above, below), factors, strict=True)
+            sigma, noise = self._survey.errors({(k, AREA): factor for name, factor in parts for k in self._lines[name]})
+        else:
+            # A line of the result is independent of one that was fitted to its residual.
+            are_forced = above in self._forced and below in self._forced
+            correlation = self._survey.forced_correlation(self._forced[above], self._forced[below]) if are_forced else 0
+            sigma, noise = (
+                _error_of_sum(factors[0] * first[key], factors[1] * second[key], correlation)
+                for key in ("intensity_sigma", "intensity_noise")
+            )
+        return pair | {"detected": first["detected"], "ratio": ratio, "ratio_sigma": sigma, "ratio_noise": noise}
+
+    def spacing(self, start: str, end: str) -> Reading:
+        first, second = self.readings[start], self.readings[end]
+        pair = self._pair("spacing", start, end)
+        if not (first["found"] and second["found"]) or self._are_one(start, end):
+            return pair
+        terms = {key: -factor for key, factor in self._centre(self._lines[start])[1].items()}
+        sigma, noise = self._survey.errors(terms | dict(self._centre(self._lines[end])[1]))
+        return pair | {
+            "detected": first["detected"] and second["detected"],
+            "spacing": second["position"] - first["position"],
+            "spacing_sigma": math.hypot(sigma, self._survey.axis_error_between(first["position"], second["position"])),
+            "spacing_noise": noise,
+        }
+
+    def _pair(self, kind: str, first: str, second: str) -> Reading:
+        return reading(kind, flags=tuple(dict.fromkeys(self.readings[first]["flags"] + self.readings[second]["flags"])))
+
+    def _are_one(self, first: str, second: str) -> bool:
+        return not set(self._lines.get(first, ())).isdisjoint(self._lines.get(second, ()))
+
+    def _read_found(self, place: Place, index: int, taken: list[int | None]) -> None:
+        name, position, _ = place
+        survey = self._survey
+        line = survey.lines[index]
+        self._lines[name] = [index]
+        self.readings[name] = {
+            "kind": "line",
+            "detected": line.intensity >= DETECTION_SIGMAS * line.intensity_sigma,
+            "intensity": line.intensity,
+            "intensity_sigma": line.intensity_sigma,
+            "intensity_noise": line.intensity_noise,
+            # On the watch's own side of the end of a free spectral range, so that a trend does not jump.
+            "position": position + survey.offset(line.position, position) if survey.period else line.position,
+            "position_sigma": line.position_sigma,
+            "position_noise": line.position_noise,
+            "flags": (*line.flags, "shared") if taken.count(index) > 1 else line.flags,
+            "found": True,
+            "track": survey.tracks[index],
+        }
+        if "unresolved" in line.flags:
+            self._join_halves(place, index, taken)
+
+    def _join_halves(self, place: Place, index: int, taken: list[int | None]) -> None:
+        """A feature that is one line in this scan and a pair in the next must not seem to lose half its light."""
+        name, position, tolerance = place
+        survey = self._survey
+        beside = {(index + side) % len(survey.lines) for side in (-1, 1)}.difference(taken)
+        halves = [k for k in beside if "unresolved" in survey.lines[k].flags and survey.matches(k, position, tolerance)]
+        if not halves:
+            return
+        self._lines[name] = indices = [index, *sorted(halves)]
+        intensity = sum(survey.lines[k].intensity for k in indices)
+        intensity_sigma, intensity_noise = survey.errors({(k, AREA): 1.0 for k in indices})
+        offset, terms = self._centre(indices)
+        sigma, noise = survey.errors(terms)
+        # The errors of the axis and of a reference line are in each half's sigma alike.
+        line, (own_sigma, own_noise) = survey.lines[index], survey.errors({(index, POSITION): 1.0})
+        self.readings[name] |= {
+            "detected": intensity >= DETECTION_SIGMAS * intensity_sigma,
+            "intensity": intensity,
+            "intensity_sigma": intensity_sigma,
+            "intensity_noise": intensity_noise,
+            "position": self.readings[name]["position"] + offset,
+            "position_sigma": math.sqrt(sigma**2 + max(line.position_sigma**2 - own_sigma**2, 0)),
+            "position_noise": math.sqrt(noise**2 + max(line.position_noise**2 - own_noise**2, 0)),
+        }
+
+    def _centre(self, indices: list[int]) -> tuple[float, Terms]:
+        """How far the lines' centre of gravity is from the first of them, and its derivatives."""
+        if len(indices) == 1:
+            return 0.0, {(indices[0], POSITION): 1.0}
+        lines = {k: self._survey.lines[k] for k in indices}
+        total = sum(line.intensity for line in lines.values())
+        offsets = {k: self._survey.offset(line.position, lines[indices[0]].position) for k, line in lines.items()}
+        centre = sum(line.intensity * offsets[k] for k, line in lines.items()) / total
+        terms = {(k, POSITION): line.intensity / total for k, line in lines.items()}
+        return centre, terms | {(k, AREA): (offset - centre) / total for k, offset in offsets.items()}
+
+    def _read_unfound(self, places: list[Place]) -> None:
+        unreported = self._survey.unreported()
+        numbers: dict[float, int] = {}
+        for name, position, tolerance in places:
+            for at, width, intensity, sigma in unreported:
+                if abs(self._survey.offset(at, position)) <= (tolerance or DEFAULT_TOLERANCE_FWHM * width):
+                    self.readings[name] = _unfound(intensity, sigma, sigma, ())
+                    break
+            else:
+                self._forced[name] = numbers.setdefault(position, len(numbers))
+        measured = self._survey.forced(list(numbers))
+        for name, number in self._forced.items():
+            self.readings[name] = _unfound(*forced) if (forced := measured[number]) else unmeasured("line")
+
+
+def _unfound(intensity: float, sigma: float, noise: float, flags: tuple[str, ...]) -> Reading:
+    detected = intensity >= DETECTION_SIGMAS * sigma
+    return reading(
+        "line", detected=detected, intensity=intensity, intensity_sigma=sigma, intensity_noise=noise, flags=flags
+    )
+
+
+def _error_of_sum(first: float, second: float, correlation: float) -> float:
+    return math.hypot(first + correlation * second, math.sqrt(max(1 - correlation**2, 0)) * second)
