@@ -19,6 +19,7 @@ from linestream.drivers.config import Table, Text
 from linestream.drivers.configured import ConfiguredDriver
 from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.file_sources.files_read import FilesRead, Version
+from linestream.drivers.file_sources.notes import NoteLog
 from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 
@@ -60,6 +61,7 @@ settle = 1.0            # seconds for which a file must stay unchanged
         self._ready: deque[Version] = deque()
         self._scans: deque[Scan] = deque()
         self._idle_seconds = 0.0
+        self._notes = NoteLog()
 
     @property
     def deadline(self) -> float:
@@ -130,9 +132,10 @@ settle = 1.0            # seconds for which a file must stay unchanged
     def _take(self, version: Version) -> None:
         path = self._folder / version.name
         try:
-            scans, problem = read_scans(path, self.config.read).scans, None
+            content = read_scans(path, self.config.read)
+            scans, notes, problem = content.scans, content.notes, None
         except ScanFileError as error:
-            scans, problem = [], str(error)
+            scans, notes, problem = [], [], str(error)
         if Version.of(path) != version:  # it changed meanwhile, and will come up again
             return
         if problem is not None:
@@ -142,6 +145,7 @@ settle = 1.0            # seconds for which a file must stay unchanged
                 self._seen_since[version] = time.monotonic() + _RETRY_SECONDS
             raise DamagedScanError(problem)
         self._handed_over.add(version)
+        self._notes.add(path, notes)
         name = version.name.encode(errors="replace").decode()
         saved = min(version.modified_ns / 1e9, time.time())
         for number, scan in enumerate(scans):

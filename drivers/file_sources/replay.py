@@ -13,6 +13,7 @@ from msgspec import Meta
 from linestream.drivers.config import Rate, Table, Text
 from linestream.drivers.configured import ConfiguredDriver
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, EndOfScans
+from linestream.drivers.file_sources.notes import NoteLog
 from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 
@@ -40,8 +41,9 @@ loop = true             # start again after the last scan
         self._paths = [path for pattern in self.config.files for path in _matches(pattern, base)]
         self._files_begun = 0
         self._waiting: deque[Scan] = deque()
+        self._notes = NoteLog()
         try:
-            self._loaded = (self._paths[0], read_scans(self._paths[0], self.config.read).scans)
+            self._loaded = (self._paths[0], read_scans(self._paths[0], self.config.read))
         except ScanFileError as error:
             raise DriverConfigError(f"instrument.files: {error}") from None
 
@@ -70,10 +72,11 @@ loop = true             # start again after the last scan
         self._files_begun += 1
         if path != self._loaded[0]:
             try:
-                self._loaded = (path, read_scans(path, self.config.read).scans)
+                self._loaded = (path, read_scans(path, self.config.read))
             except ScanFileError as error:
                 raise DamagedScanError(str(error)) from None
-        self._waiting.extend(self._loaded[1])
+        self._notes.add(path, self._loaded[1].notes)
+        self._waiting.extend(self._loaded[1].scans)
 
 
 def _matches(pattern: str, base: Path) -> list[Path]:

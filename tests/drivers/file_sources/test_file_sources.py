@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from linestream import DamagedScanError, DriverConfigError, EndOfScans, InstrumentError
+from linestream.drivers.files import read_scans
 from linestream.drivers.registry import make_driver
 
 from ..driver_kit import next_scan
@@ -176,3 +177,16 @@ def test_a_ledger_that_cannot_be_written_costs_only_a_warning(inbox, caplog):
     assert level(driver) == 10
     assert is_idle(driver)
     assert caplog.text.count("a restart will read the files again") == 1
+
+
+@pytest.mark.parametrize(
+    "table", [{"driver": "replay", "files": ["in/*"], "rate": 0}, {"driver": "folder", "path": "in", "settle": 0}]
+)
+def test_the_readers_notes_are_logged_once(table, inbox, caplog):
+    for name in ("a.csv", "b.csv"):
+        (inbox / name).write_text("wavelength (nm),level (dBm)\n" + text(-30))
+    (note,) = read_scans(inbox / "a.csv").notes
+    driver = make_driver(table, inbox.parent)
+    driver.open()
+    assert level(driver) == level(driver)
+    assert caplog.messages == [f"'a.csv': {note}"]
