@@ -26,7 +26,7 @@ from linestream.daemon.pipeline.scan_solver import ScanSolver, is_poor
 from linestream.daemon.protocol.messages import Status
 from linestream.daemon.protocol.sockets import Context, StartError, bind, new_socket
 from linestream.daemon.serve.metrics import metrics_server
-from linestream.drivers.driver import Driver
+from linestream.drivers.driver import Driver, close_driver
 from linestream.drivers.scan import Scan
 from linestream.identity.fields import UNMEASURED, Reading, summary_of
 from linestream.identity.tables import WatchTable
@@ -185,7 +185,8 @@ def _instrument(config: Config, driver: Driver, calibration: CalibrationFile | N
         yield Finding("problem", f"instrument: {config.without_secrets(error) or type(error).__name__}")
         return
     finally:
-        driver.close()
+        if failure := close_driver(driver):
+            yield Finding("problem", f"instrument: {config.without_secrets(failure)}")
     if scan is None:
         yield Finding("note", "instrument: it has no scan yet, so the calibration was not tried")
     elif calibration:

@@ -63,3 +63,12 @@ class Driver(ABC):
         Another thread calls this, whether the driver is open or not. After a restart, and before `open`, the last
         receipts of the run before come again.
         """
+
+
+def close_driver(driver: Driver) -> str | None:
+    """Another package's `close` may raise, although it should not. Returns what went wrong, if anything did."""
+    try:
+        driver.close()
+    except Exception as error:
+        return f"the driver failed to close: {type(error).__name__}: {error}"
+    return None

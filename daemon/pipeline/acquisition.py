@@ -22,7 +22,14 @@ from linestream.daemon.pipeline.intake import Intake
 from linestream.daemon.pipeline.saved_state import PATIENCE_SECONDS, SavedState
 from linestream.daemon.pipeline.scan_queue import ScanQueue
 from linestream.daemon.protocol.requests import ControlError
-from linestream.drivers.driver import DamagedScanError, Driver, DriverConfigError, EndOfScans, InstrumentError
+from linestream.drivers.driver import (
+    DamagedScanError,
+    Driver,
+    DriverConfigError,
+    EndOfScans,
+    InstrumentError,
+    close_driver,
+)
 from linestream.drivers.scan import Scan, Setting
 from linestream.solver.calibration import Detector
 
@@ -159,7 +166,7 @@ class Acquisition:
                     order()
         finally:
             self._intake.finish()
-            self._driver.close()
+            self._close_driver()
 
     def _step(self) -> None:
         if self._dark_order and self._dark_order.answer.cancelled():
@@ -198,7 +205,11 @@ class Acquisition:
     def _disconnect(self) -> None:
         if self._connected:
             self._connected = False
-            self._driver.close()
+            self._close_driver()
+
+    def _close_driver(self) -> None:
+        if failure := close_driver(self._driver):
+            self._warnings.set("driver_close", self._config.without_secrets(failure), _NOTICE_SECONDS)
 
     def _read(self) -> None:
         began = time.monotonic()
@@ -245,7 +256,7 @@ class Acquisition:
 
     def _recover_from(self, error: Exception) -> None:
         self._connected = False
-        self._driver.close()
+        self._close_driver()
         if self._driver.cancelled.is_set():
             return
         expected = isinstance(error, InstrumentError | DriverConfigError)

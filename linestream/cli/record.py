@@ -1,7 +1,7 @@
 """`linestream record`: saves raw scans from an instrument, such as those of a lamp to calibrate on."""
 
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -25,7 +25,7 @@ def record(
     """Print raw scans from a config's instrument as CSV. Stop or pause its daemon first."""
     from linestream.cli.scan_table import MERGED, print_scans
     from linestream.daemon.config import ConfigError, load_config
-    from linestream.drivers.driver import DriverConfigError, InstrumentError
+    from linestream.drivers.driver import DriverConfigError, InstrumentError, close_driver
 
     with refusing(ConfigError):
         loaded = load_config(config)
@@ -37,6 +37,9 @@ def record(
     except (InstrumentError, DriverConfigError) as error:
         complain(printable(f"{config}: instrument: {loaded.without_secrets(error)}"))
         raise typer.Exit(FAILED) from None
+    finally:
+        if failure := close_driver(driver):
+            complain(printable(f"{config}: instrument: {loaded.without_secrets(failure)}"))
     if len(taken) < scans:
         complain(f"{config}: the source ended after {len(taken)} of {scans} scans")
     with refusing(ValueError):
@@ -49,7 +52,7 @@ def _take(driver: "Driver", count: int) -> list["Scan"]:
     from linestream.drivers.driver import EndOfScans, InstrumentError
 
     taken: list[Scan] = []
-    with closing(driver), suppress(EndOfScans):
+    with suppress(EndOfScans):
         driver.open()
         last = time.monotonic()
         while len(taken) < count:

@@ -133,3 +133,22 @@ def test_scans_left_at_shutdown_are_counted():
     queue.close()
     queue.abandon()
     assert (ledger.counters().pending, ledger.counters().dropped["shutdown"]) == (0, 2)
+
+
+def test_a_driver_whose_close_raises_ends_nothing(bench, cli):
+    bench.configure({"driver": "scripted", "closes_badly": True, "password": "hunter2"})
+    recorded, checked = cli("record", bench.config, "--scans", 1), cli("check", bench.config)
+    assert (recorded.exit_code, len(recorded.stdout.splitlines()) > 200) == (0, True)
+    assert "failed to close: OSError" in recorded.stderr
+    assert "failed to close: OSError" in checked.output
+    daemon = bench.launch()
+    bench.published(1)
+    bench.ask("pause")
+    bench.status_when(lambda status: "failed to close: OSError" in status["warnings"].get("driver_close", ""))
+    bench.script("bug")
+    bench.ask("resume")
+    bench.status_when(lambda status: status["counters"]["instrument_faults"])
+    bench.script("light")
+    bench.published(1)
+    assert daemon.stop() == 0
+    assert "hunter2" not in bench.log() + recorded.stderr + checked.output

@@ -63,6 +63,8 @@ class Scripted(Driver):
 
     def close(self):
         self.note("close")
+        if self.table.get("closes_badly"):
+            raise OSError(f"cannot log out of {self.table.get('password')}")
 
     def script(self):
         return (self.base / "script").read_text()
