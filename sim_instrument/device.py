@@ -21,6 +21,7 @@ class Device(ABC):
     link: ClassVar[str] = "pty"
     periodic: ClassVar[bool] = False
     faults: ClassVar[tuple[str, ...]] = LINK_FAULTS
+    has_checksum: ClassVar[bool] = False
 
     def __init__(self, scene: Scene, wire: Wire, rng: np.random.Generator) -> None:
         self.scene = self.adapt(scene)

@@ -52,6 +52,7 @@ def pack_pixels(counts: Sequence[int], compress: bool, bare_first: bool = False)
 class OceanSerial(Device):
     default_scene = "mercury-argon"
     faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger", "stale")
+    has_checksum = True
     # What the data sheets leave open.
     checksum_last = False
     bare_first_pixel = False

@@ -33,6 +33,7 @@ class NackError(Exception):
 class OceanSts(Device):
     default_scene = "seven-lines"
     faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger", "stale")
+    has_checksum = True
     knows_md5 = True
     echoes_regarding = True
     nonlinearity: tuple[float, ...] = NONLINEARITY

@@ -63,7 +63,7 @@ MODELS = {
 class OceanUsb(Device):
     default_scene = "mercury-argon"
     link = "usb"
-    faults = (*LINK_FAULTS, "missed-trigger", "stale")
+    faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger", "stale")
     wire: UsbWire
     model = MODELS["Flame-S"]
     blank_slots: tuple[int, ...] = ()

@@ -21,6 +21,7 @@ PEAK_VOLTS = 0.7
 class RedPitaya(Digitiser):
     product = "REDPITAYA,INSTR2025,,01-21"  # no serial number
     terminator = command_ending = b"\r\n"
+    faults = (*Digitiser.faults, "flipped-bit")
     jumpers = ("LV", "HV")
     decimations = tuple(2**power for power in range(17))
     has_trigger_cable = True

@@ -40,7 +40,7 @@ class ScpiDevice(Device):
     """A handler gets the argument text, and raises ValueError or LookupError to refuse it."""
 
     link = "tcp"
-    faults = (*LINK_FAULTS, "missed-trigger", "stale")
+    faults: ClassVar[tuple[str, ...]] = (*LINK_FAULTS, "missed-trigger", "stale")
     product: ClassVar[str]
     terminator = command_ending = b"\n"
     event_status = 0

@@ -17,7 +17,7 @@ NOMINAL_EXPOSURE = 0.01
 
 class Tcd1304(Device):
     default_scene = "neon"
-    faults = (*LINK_FAULTS, "missed-trigger", "stale")
+    faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger", "stale")
     # How boards differ.
     clock = 2e6
     timer_bits = 32

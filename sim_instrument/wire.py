@@ -39,6 +39,8 @@ class Wire(ABC):
         self.paced = paced
         self.stopping = Event()
         self.baud: int | None = None
+        # Counted from the middle of a scan. In a word that has its low byte first, this one is worth 2048 counts.
+        self.flipped_bit = 11
         self._descriptor = -1
         self._received = bytearray()
         self._rng = np.random.default_rng(0)
@@ -118,7 +120,8 @@ class Wire(ABC):
         elif self.faults.strikes("cut") is not None:
             data = data[:middle]
         elif self.faults.strikes("flipped-bit") is not None:
-            data = data[:middle] + bytes([data[middle] ^ 0x10]) + data[middle + 1 :]
+            byte, bit = divmod(8 * middle + self.flipped_bit, 8)
+            data = data[:byte] + bytes([data[byte] ^ 1 << bit]) + data[byte + 1 :]
         (send or self.send)(data)
 
     def _check(self) -> None:

@@ -8,11 +8,23 @@ from pathlib import Path
 import msgpack
 import pytest
 
-from linestream import DamagedScanError, DriverConfigError, InstrumentError
+from linestream import DamagedScanError, DriverConfigError, InstrumentError, parse_calibration
 from linestream.drivers.registry import driver_names, example_table, make_driver
 from linestream.sim_instrument.simulation import SIMULATED, simulate
+from linestream.solver.pool import SolverPool
 
-from .driver_kit import NAMELESS, PATIENCE, VISA, WIRED, assert_shows, inject_until_noticed, next_scan, persist, until
+from .driver_kit import (
+    NAMELESS,
+    PATIENCE,
+    VISA,
+    WIRED,
+    assert_shows,
+    assert_true_lines,
+    inject_until_noticed,
+    next_scan,
+    persist,
+    until,
+)
 
 
 def test_every_driver_has_a_simulator():
@@ -41,6 +53,11 @@ def test_scans_show_the_scene_and_outlast_a_reconnection(name, serve, driver_for
         assert not [command for command in simulation.device.heard if "*RST" in command or command == "x"]
 
 
+def noticeable_faults(simulation):
+    is_unchecked = simulation.device and not simulation.device.has_checksum
+    return set(simulation.faults) - ({"flipped-bit"} if is_unchecked else set())
+
+
 def survive(name, fault):
     with simulate(name, paced=False) as simulation:
         table = simulation.instrument | {"timeout": 0.4} if simulation.device else simulation.instrument
@@ -65,7 +82,7 @@ def survive(name, fault):
 
 @pytest.mark.parametrize("name", ["sim", *WIRED, "folder"])
 def test_each_fault_is_noticed_and_survived_and_no_damaged_scan_gets_through(name, serve):
-    faults = serve(name).faults
+    faults = noticeable_faults(serve(name))
     with ThreadPoolExecutor(len(faults)) as pool:  # they mostly wait
         outcomes = {fault: pool.submit(survive, name, fault) for fault in faults}
     assert all(outcome.result() for outcome in outcomes.values())
@@ -74,12 +91,35 @@ def test_each_fault_is_noticed_and_survived_and_no_damaged_scan_gets_through(nam
 @pytest.mark.parametrize("name", WIRED)
 def test_garbage_and_stale_traces_count_as_damaged_scans(name, connect):
     simulation, driver = connect(name, timeout=2.0)
-    for fault in {"stale", "flipped-bit", "garbage"} & set(simulation.faults):
+    for fault in {"stale", "flipped-bit", "garbage"} & noticeable_faults(simulation):
         next_scan(driver)
         simulation.inject(fault)
         with pytest.raises(DamagedScanError):
             until(lambda: driver.read() is None)
         driver.open()
+
+
+@pytest.mark.parametrize("name", ["ocean-usb", "tcd1304", "red-pitaya"])
+def test_a_flipped_bit_that_no_checksum_shows_makes_no_unflagged_line(name, connect):
+    simulation, driver = connect(name, timeout=2.0)
+    solvers, flags = SolverPool(parse_calibration(simulation.calibration)), []
+    for bit in range(16):
+        simulation.device.wire.flipped_bit = bit
+        simulation.inject("flipped-bit")
+        try:
+            scan = next_scan(driver)
+        except DamagedScanError:
+            flags.append("damaged")
+            driver.close()
+            driver.open()
+        else:
+            result = solvers.solve(scan.axis, scan.values, scan.saturation)
+            # The solver takes a spike that reaches the clipping level for a clipped line that fits badly.
+            lines = [line for line in result.lines if not {"saturated", "poor_fit"} <= set(line.flags)]
+            assert_true_lines([(line.position, line.intensity) for line in lines], simulation)
+            flags += result.flags
+        assert not simulation.faults_waiting
+    assert {"spikes", "damaged"} & set(flags)
 
 
 @pytest.mark.parametrize("name", WIRED)
