@@ -17,7 +17,7 @@ Fe,1,="",="",="",
 
 def names(known, positions, unit="nm", tolerance=None, width=1.0):
     lines = [Line(position, 0.001, 1.0, 0.1) for position in positions]
-    return Namer(known, unit, tolerance).name(lines, np.full(len(lines), width))
+    return Namer(known, unit, tolerance).name(lines, np.full(len(lines), width, float))
 
 
 def listed(tmp_path, text, vacuum=False, encoding="utf-8"):
@@ -64,6 +64,7 @@ def test_a_plain_list_is_in_the_unit_of_the_axis_and_its_names_stay_text(tmp_pat
     assert known[0] == KnownLine(-80, "=red, <b>", False)
     assert listed(tmp_path, "position;name\n-80,5;red\n;\n") == [KnownLine(-80.5, "red", False)]
     assert names(known, [-80.1, 0, 80], "MHz") == ["=red, <b>", None, "blue µ"]
+    assert names(listed(tmp_path, "position,name\n-80,side\n80,side\n80,side\n"), [-80, 80], "MHz") == ["side", "side"]
 
 
 @pytest.mark.parametrize(

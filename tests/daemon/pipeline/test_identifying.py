@@ -1,5 +1,10 @@
 import csv
 
+import numpy as np
+import pytest
+
+from linestream import Line
+from linestream.daemon.config import load_questions
 from linestream.sim_instrument.scenes import make_scene
 
 
@@ -27,3 +32,10 @@ def test_wavelengths_on_an_axis_of_frequencies_are_named_as_a_fault(bench, cli):
     assert "names: the known lines are wavelengths" in cli("check", config).stderr
     bench.launch()
     assert "the axis is in" in bench.published(1)["warnings"]["names"]
+
+
+@pytest.mark.parametrize(("table", "name"), [("", "Ar I 763.721"), ("vacuum = false", None)])
+def test_names_are_in_the_medium_of_the_calibration_unless_the_config_says_otherwise(tmp_path, table, name):
+    (config := tmp_path / "names.toml").write_text(f'[names]\nspecies = ["ar"]\n{table}')
+    namer = load_questions(config)[0].naming.namer("nm", "vacuum")
+    assert namer.name([Line(763.72, 0.001, 1.0, 0.1)], np.array([0.1])) == [name]

@@ -1,0 +1,59 @@
+"""Matches a scan's lines with a list of known ones, for `identity/names.py`."""
+
+from typing import Any, Final
+
+from linestream.solver.refine.primitives import INFINITY, Floats, first_at
+
+# A line matches a place within this many FWHM, where the two would not be resolved; and within so many of its sigmas.
+DEFAULT_TOLERANCE_FWHM: Final = 0.5
+MATCHING_SIGMAS: Final = 3.0
+MOST_CANDIDATES: Final = 3
+
+
+class Catalogue:
+    _positions: Floats
+    _names: Any
+    _tolerance: float
+
+    def __init__(self, positions: Any, names: Any, tolerance: float) -> None:
+        """`positions` rise. A `tolerance` of 0 stands for the default."""
+        self._positions = positions
+        self._names = names
+        self._tolerance = tolerance
+
+    def name(self, lines: Any, widths: Floats) -> Any:
+        """A name or None for each of `lines`, which are sorted by position and have these FWHM."""
+        count: int = len(lines)
+        if count != len(widths):
+            raise ValueError("each line needs a width")
+        names: Any = [None] * count
+        following: float = lines[0].position if count else 0.0
+        border = -INFINITY
+        high: int = 0
+        for j in range(count):
+            position = following
+            following = lines[j + 1].position if j + 1 < count else INFINITY
+            sigma: float = lines[j].position_sigma
+            reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * widths[j]) + min(MATCHING_SIGMAS * sigma, widths[j])
+            low = first_at(self._positions, max(position - reach, border), high, len(self._positions))
+            border = 0.5 * (position + following)
+            high = first_at(self._positions, min(position + reach, border), low, len(self._positions))
+            if high > low:
+                names[j] = self._names[low] if high == low + 1 else self._joined(position, low, high)
+        return names
+
+    def _joined(self, position: float, low: int, high: int) -> Any:
+        """The known lines `low` to `high`, the nearest first."""
+        right = first_at(self._positions, position, low, high)
+        left = right - 1
+        names: Any = []
+        for _ in range(high - low if high - low <= MOST_CANDIDATES else MOST_CANDIDATES - 1):
+            if right == high or (left >= low and position - self._positions[left] <= self._positions[right] - position):
+                names.append(self._names[left])
+                left -= 1
+            else:
+                names.append(self._names[right])
+                right += 1
+        if high - low > MOST_CANDIDATES:
+            names.append(f"{high - low - len(names)} others")
+        return " or ".join(names)
