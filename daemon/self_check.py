@@ -227,7 +227,7 @@ def _watch(watch: WatchTable, reading: Reading, calibration: CalibrationFile, sp
         return Finding("note", f'{subject}: with method = "paper" it has a value only while its line is found')
     if UNMEASURED in reading["flags"] and not watch.parts:
         return Finding("problem", f"{subject}: the scan has no usable samples there; its axis runs from {span}")
-    if watch.hold_axis and not (reading["found"] and reading["detected"]):
+    if watch.hold_axis and not reading["found"]:
         return Finding("note", f"{subject}: no line is within its tolerance now, so it does not hold the axis")
     if "shared" in reading["flags"]:
         return Finding("note", f"{subject}: one line answers two watches, since the scan does not resolve them")

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from linestream.identity.fields import DETECTION_SIGMAS
 from linestream.identity.survey import Survey
 from linestream.identity.tables import WatchTable
 from linestream.solver.axis import Shift
@@ -45,11 +44,8 @@ class AxisHold:
     def _find(self, number: int, survey: Survey) -> int | None:
         """By its track, which survives a jump of all lines; or else where the last shift expects it."""
         position, tolerance = self.anchors[number]
-        index = survey.line_at(position - self._last.distance, tolerance)
         if (last := self._sightings.get(number)) and last.track in survey.tracks:
             tracked = survey.tracks.index(last.track)
             if _MOST_FADING * survey.lines[tracked].intensity > last.intensity:
-                index = tracked
-        if index is None or survey.lines[index].intensity < DETECTION_SIGMAS * survey.lines[index].intensity_sigma:
-            return None
-        return index
+                return tracked
+        return survey.line_at(position - self._last.distance, tolerance)

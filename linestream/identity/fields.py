@@ -18,7 +18,6 @@ FIELDS = {
     ),
 }
 MAIN_FIELD = {kind: fields[0] for kind, fields in FIELDS.items()}
-DETECTION_SIGMAS = 3
 UNMEASURED = "unmeasured"  # the flag of a reading about which the scan tells nothing
 _BLANKS: dict[str, Reading] = {
     kind: {"kind": kind, "detected": False, **dict.fromkeys(fields), "flags": ()} for kind, fields in FIELDS.items()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
-from linestream.identity.fields import DETECTION_SIGMAS, Reading, reading, unmeasured
+from linestream.identity.fields import Reading, reading, unmeasured
 from linestream.identity.survey import Survey
 from linestream.identity.tables import WatchTable
 from linestream.solver.refine.records import AREA, POSITION
@@ -21,7 +21,7 @@ _UNEVEN_SIGMAS = 4  # of χ²'s own scatter
 
 def read_laser(watch: WatchTable, survey: Survey) -> Reading:
     lines = survey.lines
-    inside = [k for k, position in enumerate(survey.positions) if _is_inside(position, watch, survey)]
+    inside = survey.lines_between(*watch.range) if watch.range else range(len(lines))
     if not inside:
         return reading("laser", mode_count=0) if _is_seen(watch, survey) else unmeasured("laser")
     main, *others = sorted(inside, key=lambda k: lines[k].intensity, reverse=True)
@@ -33,7 +33,7 @@ def read_laser(watch: WatchTable, survey: Survey) -> Reading:
     flags = (*line.flags, *suppression.pop("flags", ()), *spacing.pop("flags", ()))
     return reading(
         "laser",
-        detected=line.intensity >= DETECTION_SIGMAS * line.intensity_sigma,
+        detected=True,
         mode_count=len(modes),
         position=line.position,
         position_sigma=line.position_sigma,
@@ -43,13 +43,6 @@ def read_laser(watch: WatchTable, survey: Survey) -> Reading:
         **suppression,
         **spacing,
     )
-
-
-def _is_inside(position: float, watch: WatchTable, survey: Survey) -> bool:
-    if watch.range is None:
-        return True
-    low, high = watch.range
-    return (position - low) % survey.period <= high - low if survey.period else low <= position <= high
 
 
 def _is_seen(watch: WatchTable, survey: Survey) -> bool:
@@ -76,7 +69,7 @@ def _least_suppression(main: int, watch: WatchTable, survey: Survey) -> Reading:
     # Further round a free spectral range, places would meet each other or the main mode.
     offsets = [step * width for step in _HIDING_PLACES if abs(step) * width < (survey.period or math.inf) / 2 - width]
     hidden = [_FINDING_SIGMAS * each.sigma for each in survey.forced([line.position + x for x in offsets]) if each]
-    hidden += [intensity for at, _, intensity, _ in survey.unreported() if _is_inside(at, watch, survey)]
+    hidden += [z for at, _, z, _ in survey.unreported() if not watch.range or survey.is_between(at, *watch.range)]
     limit = max(10 * math.log10(line.intensity / max(hidden)), 0.0) if hidden else None
     return {"side_mode_suppression": limit, "flags": ("lower_limit",)}
 

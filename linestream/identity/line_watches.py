@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 
-from linestream.identity.fields import DETECTION_SIGMAS, UNMEASURED, Reading, reading, unmeasured
-from linestream.identity.survey import DEFAULT_TOLERANCE_FWHM, Survey
+from linestream.identity.fields import UNMEASURED, Reading, reading, unmeasured
+from linestream.identity.survey import Survey
 from linestream.solver.photometry import Terms
+from linestream.solver.refine.naming import DEFAULT_TOLERANCE_FWHM
 from linestream.solver.refine.records import AREA, POSITION
 
+DETECTION_SIGMAS = 3
 Place = tuple[str, float, float | None]  # a watch's name, position and tolerance
 
 
@@ -54,7 +56,7 @@ class LineWatches:
         terms = {key: -factor for key, factor in self._centre(self._lines[start])[1].items()}
         sigma, noise = self._survey.errors(terms | dict(self._centre(self._lines[end])[1]))
         return pair | {
-            "detected": first["detected"] and second["detected"],
+            "detected": True,
             "spacing": second["position"] - first["position"],
             "spacing_sigma": math.hypot(sigma, self._survey.axis_error_between(first["position"], second["position"])),
             "spacing_noise": noise,
@@ -73,7 +75,8 @@ class LineWatches:
         self._lines[name] = [index]
         self.readings[name] = {
             "kind": "line",
-            "detected": line.intensity >= DETECTION_SIGMAS * line.intensity_sigma,
+            # The search has tested it against nothing, more strictly. Its sigma also holds errors in proportion to it.
+            "detected": True,
             "intensity": line.intensity,
             "intensity_sigma": line.intensity_sigma,
             "intensity_noise": line.intensity_noise,
@@ -93,7 +96,10 @@ class LineWatches:
         name, position, tolerance = place
         survey = self._survey
         beside = {(index + side) % len(survey.lines) for side in (-1, 1)}.difference(taken)
-        halves = [k for k in beside if "unresolved" in survey.lines[k].flags and survey.matches(k, position, tolerance)]
+        distances = {k: abs(survey.offset(survey.positions[k], position)) for k in beside}
+        halves = [
+            k for k in beside if "unresolved" in survey.lines[k].flags and survey.matches(k, distances[k], tolerance)
+        ]
         if not halves:
             return
         self._lines[name] = indices = [index, *sorted(halves)]
@@ -104,7 +110,6 @@ class LineWatches:
         # The errors of the axis and of a reference line are in each half's sigma alike.
         line, (own_sigma, own_noise) = survey.lines[index], survey.errors({(index, POSITION): 1.0})
         self.readings[name] |= {
-            "detected": intensity >= DETECTION_SIGMAS * intensity_sigma,
             "intensity": intensity,
             "intensity_sigma": intensity_sigma,
             "intensity_noise": intensity_noise,
@@ -140,10 +145,19 @@ class LineWatches:
 
 
 def _unfound(intensity: float, sigma: float, noise: float, flags: tuple[str, ...]) -> Reading:
-    detected = intensity >= DETECTION_SIGMAS * sigma
-    return reading(
-        "line", detected=detected, intensity=intensity, intensity_sigma=sigma, intensity_noise=noise, flags=flags
-    )
+    return {
+        "kind": "line",
+        "detected": intensity >= DETECTION_SIGMAS * sigma,
+        "intensity": intensity,
+        "intensity_sigma": sigma,
+        "intensity_noise": noise,
+        "position": None,
+        "position_sigma": None,
+        "position_noise": None,
+        "flags": flags,
+        "found": False,
+        "track": None,
+    }
 
 
 def _error_of_sum(first: float, second: float, correlation: float) -> float:

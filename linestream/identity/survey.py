@@ -1,19 +1,17 @@
 """One scan's lines, as the watches need them: by their place, and with the errors of their sums."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
 import numpy as np
 
 from linestream.solver.calibration import Calibration
 from linestream.solver.photometry import Forced, Photometer, Terms
+from linestream.solver.refine.naming import DEFAULT_TOLERANCE_FWHM, MATCHING_SIGMAS
 from linestream.solver.refine.records import AREA
 from linestream.solver.result import Result
 
-# A line matches a place within this many FWHM, where the two would not be resolved; and within so many of its sigmas.
-DEFAULT_TOLERANCE_FWHM = 0.5
-MATCHING_SIGMAS = 3
 # A calibration's error changes as its polynomial can. That of a cubic is new after about a sixth of the axis.
 _AXIS_ERROR_LENGTHS = 6
 
@@ -38,20 +36,36 @@ class Survey:
         """The shortest way from `origin` to `position`, which may cross the end of a free spectral range."""
         return math.remainder(position - origin, self.period) if self.period else position - origin
 
-    def matches(self, index: int, position: float, tolerance: float | None) -> bool:
+    def matches(self, index: int, distance: float, tolerance: float | None) -> bool:
+        """Whether a line answers a watch that is so far from it."""
         line, width = self.lines[index], self.widths[index]
-        distance = abs(self.offset(line.position, position)) - (tolerance or DEFAULT_TOLERANCE_FWHM * width)
-        return distance <= 0 or distance <= min(MATCHING_SIGMAS * line.position_sigma, width + line.extra_width)
+        beyond = distance - (tolerance or DEFAULT_TOLERANCE_FWHM * width)
+        return beyond <= 0 or (beyond <= MATCHING_SIGMAS * line.position_sigma and beyond <= width + line.extra_width)
 
     def line_at(self, position: float, tolerance: float | None) -> int | None:
         """The index of the nearest line, if that matches."""
         if not (positions := self.positions):
             return None
-        after = bisect_left(positions, position % self.period if self.period else position)
-        left, right = (after - 1) % len(positions), after % len(positions)
-        is_left = abs(self.offset(positions[left], position)) < abs(self.offset(positions[right], position))
-        nearest = left if is_left else right
-        return nearest if self.matches(nearest, position, tolerance) else None
+        if self.period:
+            position %= self.period
+        right = bisect_left(positions, position)
+        left = right - 1
+        if 0 < right < len(positions):
+            to_left, to_right = position - positions[left], positions[right] - position
+        else:
+            left, right = len(positions) - 1, 0
+            to_left, to_right = (abs(self.offset(positions[index], position)) for index in (left, right))
+        nearest, distance = (left, to_left) if to_left < to_right else (right, to_right)
+        return nearest if self.matches(nearest, distance, tolerance) else None
+
+    def lines_between(self, low: float, high: float) -> Sequence[int]:
+        """Their indices, in order."""
+        if self.period:
+            return [k for k, position in enumerate(self.positions) if self.is_between(position, low, high)]
+        return range(bisect_left(self.positions, low), bisect_right(self.positions, high))
+
+    def is_between(self, position: float, low: float, high: float) -> bool:
+        return (position - low) % self.period <= high - low if self.period else low <= position <= high
 
     def forced(self, positions: Sequence[float]) -> list[Forced | None]:
         model = self.result._model
