@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and its examples run."""
 
+import csv
 import os
 import re
 import signal
@@ -44,8 +45,9 @@ def test_the_results_page_runs_and_names_every_flag():
     assert [flag for flag in (*SCAN_FLAGS, *LINE_FLAGS) if f"`{flag}`" not in text] == []
 
 
-def test_the_tutorial_leads_from_a_lamp_to_exported_lines(tmp_path):
-    simulate, configure, calibrate, check, run, receive = examples("tutorial.md", "sh")
+@pytest.fixture
+def start(tmp_path):
+    """Leaves a command running, once it has said that it is ready."""
     with ExitStack() as stack:
 
         def start(command, ready):
@@ -57,18 +59,52 @@ def test_the_tutorial_leads_from_a_lamp_to_exported_lines(tmp_path):
             stack.callback(process.send_signal, signal.SIGTERM)
             assert any(ready in line for line in process.stderr)
 
-        def step(script):
-            done = shell(script, tmp_path)
-            assert done.returncode == 0, done.stderr
+        yield start
 
-        start(simulate.replace("--every 30", "--every 3000"), "Serving")
-        step(configure)
-        with (tmp_path / "bench.toml").open("a") as config:  # the default ports may be taken
-            config.write('\n[stream]\npublish = "ipc://publish"\ncontrol = "ipc://control"\n')
-        step(calibrate)
-        step(check)
-        start(run, "publishes on")
-        step(receive)
+
+@pytest.fixture
+def step(tmp_path):
+    def step(script):
+        done = shell(script, tmp_path)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return step
+
+
+def leave_the_default_ports(config):
+    """They may be taken."""
+    with config.open("a") as file:
+        file.write('\n[stream]\npublish = "ipc://publish"\ncontrol = "ipc://control"\n')
+
+
+def test_the_tutorial_leads_from_a_lamp_to_exported_lines(tmp_path, start, step):
+    simulate, configure, calibrate, check, run, receive = examples("tutorial.md", "sh")
+    start(simulate.replace("--every 30", "--every 3000"), "Serving")
+    step(configure)
+    leave_the_default_ports(tmp_path / "bench.toml")
+    step(calibrate)
+    step(check)
+    start(run, "publishes on")
+    step(receive)
     positions = np.genfromtxt(tmp_path / "lines.csv", delimiter=",", names=True)["position"]
     for known in (546.074, 576.960, 579.066, 763.511):
         assert abs(positions - known).min() < 0.05
+
+
+def test_the_first_alarm_is_raised_and_cleared(tmp_path, start, step):
+    simulate, configure, run, dim, export = examples("first-alarm.md", "sh")
+    start(simulate, "Serving")
+    leave_the_default_ports(tmp_path / "lamp.toml")
+    assert "watch 'mercury/argon': detected, ratio 2." in step(configure)
+    start(run, "publishes on")
+    assert "(Hg I 546.07" in step(dim)
+    assert re.findall("alarm dim (raised|cleared)", step(export)) == ["raised", "cleared"]
+    with (tmp_path / "lamp.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    is_dim = [row["settings.exposure"] == "0.005" for row in rows]
+    assert [row["alarms"] == "dim" for row in rows] == [False, False, *is_dim[:-2]]
+    for row, dimmed in zip(rows, is_dim, strict=True):
+        assert float(row["green.intensity"]) == pytest.approx(25 if dimmed else 100, rel=0.05)
+        assert float(row["mercury/argon.ratio"]) == pytest.approx(2.5, rel=0.1)
+        assert abs(float(row["sodium.intensity"])) < 6 * float(row["sodium.intensity_sigma"])
