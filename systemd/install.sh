@@ -3,7 +3,7 @@
 set -eu
 umask 022
 
-usage="usage: install.sh [--wheels DIRECTORY | --source CHECKOUT] [--extras metrics,usb,view]
+usage="usage: install.sh [--wheels DIRECTORY | --source CHECKOUT] [--extras metrics,mqtt,usb,view]
   --wheels  install without a network, from a folder filled by: pip wheel --wheel-dir DIRECTORY CHECKOUT
   --source  compile and install a checkout, with its dependencies from the package index (default: the one this script is in)"
 prefix=/opt/linestream
@@ -72,6 +72,7 @@ ln -sf "$prefix/bin/linestream" /usr/local/bin/linestream
 
 files=$("$prefix/bin/python" -I -c 'import linestream.systemd as s; print(*s.__path__)')
 install -D -m 644 "$files/linestream@.service" /etc/systemd/system/linestream@.service
+install -D -m 644 "$files/linestream-mqtt@.service" /etc/systemd/system/linestream-mqtt@.service
 install -D -m 644 "$files/70-linestream.rules" /etc/udev/rules.d/70-linestream.rules
 install -D -m 644 "$files/linestream.sysusers" /etc/sysusers.d/linestream.conf
 systemd-sysusers /etc/sysusers.d/linestream.conf
@@ -84,7 +85,7 @@ if [ -d /run/systemd/system ]; then
     if udevadm control --reload; then
         udevadm trigger --subsystem-match=tty --subsystem-match=usb
     fi
-    systemctl try-restart 'linestream@*.service'
+    systemctl try-restart 'linestream@*.service' 'linestream-mqtt@*.service'
 fi
 
 case $extras in

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from linestream.cli.bridge import bridge
 from linestream.cli.calibrate import calibrate
 from linestream.cli.check import check
 from linestream.cli.convert import convert
@@ -51,6 +52,7 @@ for _command, _summary in (
     (keygen, "Make a key pair, for access from other machines."),
 ):
     app.command(short_help=_summary)(_command)
+app.add_typer(bridge, name="bridge")
 
 
 def _print_release(is_asked: bool) -> None:

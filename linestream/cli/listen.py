@@ -16,10 +16,18 @@ from linestream.cli.output import (
     printable,
 )
 from linestream.cli.refusal import complain
-from linestream.cli.target import FAILED, DaemonKeyOption, KeyOption, find_target, reporting_failures
+from linestream.cli.target import (
+    FAILED,
+    DaemonKeyOption,
+    KeyOption,
+    SinceOption,
+    find_target,
+    parse_since,
+    reporting_failures,
+)
 
 if TYPE_CHECKING:
-    from linestream.client.subscriber import Since, Subscriber
+    from linestream.client.subscriber import Subscriber
     from linestream.daemon.protocol.messages import Status, StreamResult
 
 _PATIENCE_SECONDS = 3.0
@@ -32,9 +40,7 @@ def listen(
     ] = None,
     form: FormatOption = Format.table,
     scans: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many results.")] = None,
-    since: Annotated[
-        str | None, typer.Option(metavar="RUN:SEQUENCE", help="Begin after this result, or at `start` of the journal.")
-    ] = None,
+    since: SinceOption = None,
     timeout: Annotated[
         float | None, typer.Option(min=0, metavar="SECONDS", help="Fail when no result comes for so long.")
     ] = None,
@@ -50,7 +56,7 @@ def listen(
         targets = [find_target(daemon, key, daemon_key) for daemon in daemons or [DEFAULT_PUBLISH]]
         with Subscriber(
             *(target.publish for target in targets),
-            since=_parse_since(since),
+            since=parse_since(since),
             key={target.publish: target.key for target in targets if target.key},
             daemon_key={target.publish: target.daemon_key for target in targets if target.daemon_key},
         ) as subscriber:
@@ -99,14 +105,3 @@ def _patiently(subscriber: "Subscriber") -> "StreamResult":
 
 def _condition(status: "Status") -> str:
     return "; ".join([f"{status.instrument} is {status.state}", *status.warnings.values()])
-
-
-def _parse_since(text: str | None) -> "Since | None":
-    if text is None:
-        return None
-    if text == "start":
-        return "start"
-    run, _, sequence = text.rpartition(":")
-    if not (run and sequence.isdecimal()):
-        raise ValueError(f"--since: {text!r} is neither RUN:SEQUENCE nor start")
-    return run, int(sequence)

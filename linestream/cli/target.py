@@ -3,16 +3,22 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from linestream.cli.output import printable
 from linestream.cli.refusal import BAD_INPUT, complain
 
+if TYPE_CHECKING:
+    from linestream.client.subscriber import Since
+
 FAILED = 1
 KeyOption = Annotated[Path | None, typer.Option(metavar="FILE", help="This client's .key_secret file, for CURVE.")]
 DaemonKeyOption = Annotated[str | None, typer.Option(metavar="KEY", help="The daemon's public key, or its .key file.")]
+SinceOption = Annotated[
+    str | None, typer.Option(metavar="RUN:SEQUENCE", help="Begin after this result, or at `start` of the journal.")
+]
 
 
 class Target(NamedTuple):
@@ -40,6 +46,18 @@ def find_target(text: str | None, key: Path | None, daemon_key: str | None) -> T
     stream, own = stream_and_key_file(Path(text), lambda mistake: complain(printable(mistake)))
     control = stream.control and from_this_machine(stream.control)
     return Target(from_this_machine(stream.publish), control, key or own, daemon_key or own)
+
+
+def parse_since(text: str | None) -> "Since | None":
+    """Raises ValueError."""
+    if text is None:
+        return None
+    if text == "start":
+        return "start"
+    run, _, sequence = text.rpartition(":")
+    if not (run and sequence.isdecimal()):
+        raise ValueError(f"--since: {text!r} is neither RUN:SEQUENCE nor start")
+    return run, int(sequence)
 
 
 @contextmanager

@@ -26,8 +26,9 @@ def output_of(*command):
 
 
 @needs_systemd
-def test_the_unit_is_valid_and_hardened(deployment):
-    unit = deployment / "linestream@.service"
+@pytest.mark.parametrize("name", ["linestream@.service", "linestream-mqtt@.service"])
+def test_the_unit_is_valid_and_hardened(deployment, name):
+    unit = deployment / name
     assert output_of("systemd-analyze", "verify", unit) == ""
     assert (
         float(re.search(r"level for \S+ ([\d.]+)", output_of("systemd-analyze", "security", "--offline=true", unit))[1])

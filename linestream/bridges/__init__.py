@@ -1,0 +1,1 @@
+"""Carry a daemon's stream to other systems."""
