@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib.util import find_spec
 from typing import Annotated
 
@@ -29,12 +29,16 @@ def view(
     ] = "127.0.0.1:8556",
     key: KeyOption = None,
     daemon_key: DaemonKeyOption = None,
+    control: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Its control address, if not the one that it announces, as in a tunnel."),
+    ] = None,
 ) -> None:
-    """Serve a live page of a daemon's scans, lines and health, and print its address."""
+    """Serve a live page of a daemon's scans, lines, trends and health, and print its address."""
     import asyncio
 
-    from linestream.client.subscriber import Subscriber
     from linestream.daemon.host.process import Signals
+    from linestream.view.link import Link
 
     hangup = signal.getsignal(signal.SIGHUP)
     signals = Signals()
@@ -42,10 +46,10 @@ def view(
     with refusing(ValueError):
         require_bokeh()
         target = find_target(daemon, key, daemon_key)
-        subscriber = Subscriber(target.publish, scans=True, key=target.key, daemon_key=target.daemon_key)
-    with subscriber:
+        link = Link(target.publish, control, target.key, target.daemon_key)
+    with closing(link):
+        from linestream.view.follower import Follower
         from linestream.view.server import bind, is_private, serve
-        from linestream.view.watch import Watch
 
         with refusing(ValueError):
             listener, url = bind(listen)
@@ -56,7 +60,7 @@ def view(
             os.nice(_NICENESS)  # On a busy board, the daemon comes first.
             print(url, flush=True)
 
-        asyncio.run(serve(Watch(subscriber, target.publish), listener, ready, lambda: signals.stop))
+        asyncio.run(serve(Follower(link), listener, ready, lambda: signals.stop))
 
 
 def require_bokeh() -> None:

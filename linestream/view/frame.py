@@ -1,76 +1,98 @@
-"""What the page gets each time that it asks: the daemon's state, the newest scan, and one line's past."""
+"""What the page gets each time that it asks: the daemon's state with the newest scan, or the trends."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
+from msgspec import Meta
 
-from linestream.daemon.protocol.messages import StreamLine, StreamScan
-from linestream.rounding import with_sigma
-from linestream.view.watch import Shown, Watch
+from linestream.view.figures import MOST_WATCHES
+from linestream.view.follower import Follower
+from linestream.view.history import SPANS
+from linestream.view.shown import Shown
+from linestream.view.trend import Track, rows_of, trends
 
-BINS = 1000
+# How far a line may move while the daemon restarts, as a share of the axis.
+_REACH = 0.02
+_REMEMBERED_SCANS = 4
 
 
-class Request(msgspec.Struct, frozen=True):
-    """The chosen line's number, the seconds of its past, and the part of the axis that is zoomed into."""
+class FrameRequest(msgspec.Struct, frozen=True):
+    """A request for the state and a scan.
 
-    line: int = 0
-    span: int = 60
+    Attributes:
+        low, high: the part of the axis that is zoomed into.
+        known: the key of a scan that need not be sent again; "all" asks for none.
+        whole: the key of a scan that is wanted with all its samples.
+    """
+
     low: float = 0.0
     high: float = 0.0
+    known: str = ""
+    whole: str = ""
 
 
-def frame(watch: Watch, request: Request) -> dict[str, Any]:
-    health = {"address": watch.address, "status": watch.status, "silence": watch.silence}
-    if (shown := watch.shown) is None:
-        return health
-    chosen = request.line or _strongest(shown)
-    return health | {
-        "result": shown.result.as_dict(),
-        "numbers": shown.numbers,
-        "rows": [_row(line) for line in shown.result.lines],
-        "folded": watch.is_folded,
-        "scan": shown.scan and curves(shown.scan, request.low, request.high),
-        "chosen": chosen,
-        "trend": watch.history.of(chosen, request.span),
-    }
+class TrendRequest(msgspec.Struct, frozen=True):
+    """The seconds of the past, the chosen line's run and track, and the keys of the watches that are named."""
+
+    span: int = SPANS[0]
+    run: str = ""
+    track: Annotated[int, Meta(ge=0, lt=2**53)] = 0
+    watch: Annotated[list[str], Meta(max_length=MOST_WATCHES)] = []
+    key: list[str] = []
+
+    def __post_init__(self) -> None:
+        if self.span not in SPANS or len(self.watch) != len(self.key):
+            raise ValueError("no such trend")
 
 
-def _row(line: StreamLine) -> list[str]:
-    position, position_sigma = with_sigma(line.position, line.position_sigma)
-    intensity, intensity_sigma = with_sigma(line.intensity, line.intensity_sigma)
-    snr = f"{line.snr:.0f}" if line.snr < 1e6 else f"{line.snr:.0e}"
-    return [
-        position,
-        f"± {position_sigma}",
-        intensity,
-        f"± {intensity_sigma}",
-        snr,
-        ", ".join([*filter(None, [line.name]), *line.flags]),
-    ]
+class Frames:
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        # A page that is frozen asks for all the samples of the scan that it shows, which may not be the newest.
+        self._sent: dict[str, Shown] = {}
 
+    def frame(self, request: FrameRequest) -> dict[str, Any]:
+        follower = self._follower
+        frame = {name: getattr(follower, name) for name in ("address", "status", "silence", "answers")}
+        if request.known == "all":
+            return frame
+        follower.want_scans()
+        shown = self._sent.get(request.whole, follower.shown)
+        if shown is None or shown.key == request.known:
+            return frame
+        self._sent = dict([*self._sent.items(), (shown.key, shown)][-_REMEMBERED_SCANS:])
+        samples = shown.samples(None if request.whole else (request.low, request.high))
+        frame["spectrum"] = {
+            "key": shown.key,
+            "is_whole": not (samples and shown.scan) or samples["axis"].size == shown.scan.axis.size,
+            "result": shown.result.as_dict(),
+            "scan": samples,
+            "has_sigmas": shown.sigma is not None,
+            "saturation": shown.saturation,
+            "folded": follower.is_folded,
+            "origin": shown.origin,
+            "peaks": shown.peaks,
+        }
+        return frame
 
-def _strongest(shown: Shown) -> int:
-    return max(zip((line.intensity for line in shown.result.lines), shown.numbers, strict=True), default=(0, 0))[1]
+    def trend(self, request: TrendRequest) -> dict[str, Any]:
+        follower = self._follower
+        follower.want_past(request.span)
+        samples = follower.history.of(request.span)
+        reach = _REACH * follower.shown.extent if follower.shown else 0.0
+        chosen = Track(request.run, request.track)
+        answer = trends(samples, chosen, list(zip(request.watch, request.key, strict=True)), reach)
+        answer["is_reading"] = bool(follower.answers and follower.history.spans[request.span].cursor)
+        return answer | {"successor": self._successor(chosen, reach)}
 
-
-def curves(scan: StreamScan, low: float, high: float) -> dict[str, NDArray[np.float64]]:
-    """The scan, thinned to what a screen can show of the whole and of the part from `low` to `high`."""
-    fit, continuum = (np.full(scan.axis.size, np.nan) if part is None else part for part in (scan.fit, scan.continuum))
-    residual = scan.values - fit
-    parts = np.arange(scan.axis.size), np.flatnonzero((scan.axis >= low) & (scan.axis <= high))
-    kept = np.unique(np.concatenate([_extremes(curve, part) for curve in (scan.values, residual) for part in parts]))
-    columns = {"axis": scan.axis, "values": scan.values, "fit": fit, "continuum": continuum, "residual": residual}
-    return {name: column[kept] for name, column in columns.items()}
-
-
-def _extremes(curve: NDArray[np.float64], indices: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Both ends, and the lowest and highest sample in each of BINS bins, so that no narrow line or spike is lost."""
-    if indices.size <= 4 * BINS:
-        return indices
-    bins = np.pad(indices, (0, -indices.size % BINS), mode="edge").reshape(BINS, -1)
-    lowest = np.nan_to_num(curve[bins], nan=np.inf).argmin(axis=1)
-    highest = np.nan_to_num(curve[bins], nan=-np.inf).argmax(axis=1)
-    return np.concatenate([indices[[0, -1]], bins[np.arange(BINS), lowest], bins[np.arange(BINS), highest]])
+    def _successor(self, chosen: Track, reach: float) -> Track | None:
+        """The latest track that continues the chosen one. None if nothing is known of that."""
+        newest = self._follower.history.newest
+        if newest is None or newest.run == chosen.run:
+            return chosen
+        for seconds in SPANS:
+            samples = self._follower.history.of(seconds)
+            if rows := rows_of(samples, chosen, reach):
+                last = samples[max(rows)]
+                return Track(last.run, int(last.tracks[rows[max(rows)]]))
+        return None

@@ -1,64 +1,77 @@
-"""The past of every line, in bounded memory."""
+"""The past of every line and watch, in bounded memory."""
 
-from collections import deque
-from collections.abc import Sequence
-from typing import NamedTuple
+from bisect import bisect_left, bisect_right
+from collections.abc import Collection
+from operator import attrgetter
 
-import numpy as np
-from numpy.typing import NDArray
-
-from linestream.solver.result import Line
+from linestream.daemon.protocol.messages import StreamResult
+from linestream.daemon.protocol.thinning import Thinning, among
+from linestream.view.sample import Sample
 
 SPANS = (60, 600, 3600, 86_400, 604_800)
 POINTS = 600
-MOST_LINES = 400_000
-COLUMNS = ("position", "position_sigma", "intensity", "intensity_sigma")
+MOST_NUMBERS = 2_000_000
+_TIME = attrgetter("time")
 
 
-class _Sample(NamedTuple):
-    """One scan: (lines,) rising numbers, and their (lines, 4) COLUMNS."""
+class Span:
+    """Single scans from the last `seconds`, in the order of time. Nothing is averaged, so each error bar stays true.
 
-    time: float
-    numbers: NDArray[np.int64]
-    values: NDArray[np.float64]
+    Attributes:
+        cursor: the `run` and `after` of the next page to ask of the journal; None once it has been read.
+    """
 
+    def __init__(self, seconds: int) -> None:
+        self.seconds, self.step = seconds, seconds / POINTS
+        self.thinning = Thinning(self.step)
+        self.samples: list[Sample] = []
+        self.cursor: tuple[str, int] | None = ("", 0)
+        self._size = 0
 
-class _Span:
-    """The first scan from each of the last POINTS equal intervals. Nothing is averaged, so each sigma stays true."""
+    def append(self, sample: Sample) -> None:
+        """Any that are not earlier are from before the daemon's clock was set back."""
+        self._replace(bisect_left(self.samples, sample.time, key=_TIME), len(self.samples), [sample])
+        self._replace(0, bisect_left(self.samples, sample.time - self.seconds, key=_TIME), [])
 
-    def __init__(self, seconds: float) -> None:
-        self.samples: deque[_Sample] = deque()
-        self._seconds = seconds
-        self._lines = 0
+    def insert(self, page: list[Sample]) -> None:
+        """A page of the journal takes the place of what is known of its time."""
+        if page := sorted(page, key=_TIME):
+            start = bisect_left(self.samples, page[0].time, key=_TIME)
+            self._replace(start, bisect_right(self.samples, page[-1].time, key=_TIME), page)
 
-    def add(self, sample: _Sample) -> None:
-        step = self._seconds / POINTS
-        while self.samples and self.samples[-1].time > sample.time:  # the daemon's clock was set back
-            self._lines -= self.samples.pop().numbers.size
-        if not self.samples or self.samples[-1].time // step != sample.time // step:
-            self.samples.append(sample)
-            self._lines += sample.numbers.size
-        while self.samples and (self._lines > MOST_LINES or self.samples[0].time < sample.time - self._seconds):
-            self._lines -= self.samples.popleft().numbers.size
+    def _replace(self, start: int, end: int, samples: list[Sample]) -> None:
+        self._size += sum(sample.size for sample in samples) - sum(sample.size for sample in self.samples[start:end])
+        self.samples[start:end] = samples
+        while self._size > MOST_NUMBERS:
+            self._size -= self.samples.pop(0).size
 
 
 class History:
     def __init__(self) -> None:
-        self._spans = {seconds: _Span(seconds) for seconds in SPANS}
+        self.spans = {seconds: Span(seconds) for seconds in SPANS}
+        self._newest: tuple[StreamResult, Collection[str]] | None = None
 
-    def add(self, time: float, numbers: Sequence[int], lines: Sequence[Line]) -> None:
-        order = np.argsort(numbers)
-        values = np.array([[getattr(line, column) for column in COLUMNS] for line in lines]).reshape(-1, len(COLUMNS))
-        sample = _Sample(time, np.array(numbers, dtype=np.int64)[order], values[order])
-        for span in self._spans.values():
-            span.add(sample)
+    @property
+    def newest(self) -> StreamResult | None:
+        return self._newest and self._newest[0]
 
-    def of(self, number: int, seconds: int) -> dict[str, NDArray[np.float64]]:
-        """`time` and COLUMNS over one of SPANS, with NaN for the scans that lack the line."""
-        samples = self._spans[seconds].samples
-        values = np.full((len(samples), len(COLUMNS)), np.nan)
-        for row, sample in enumerate(samples):
-            place = sample.numbers.searchsorted(number)
-            if place < sample.numbers.size and sample.numbers[place] == number:
-                values[row] = sample.values[place]
-        return {"time": np.array([sample.time for sample in samples]), **dict(zip(COLUMNS, values.T, strict=True))}
+    def add(self, result: StreamResult, adjustable: Collection[str]) -> None:
+        """Each result of the live stream. `adjustable` names the settings whose changes count."""
+        self._newest = result, adjustable
+        state = result.time, result.run, result.alarms, among(result.settings, adjustable)
+        if keeping := [span for span in self.spans.values() if span.thinning.keeps(*state)]:
+            sample = Sample.of(result, adjustable)
+            for span in keeping:
+                span.append(sample)
+
+    def read_journal_again(self) -> None:
+        for span in self.spans.values():
+            span.cursor = "", 0
+
+    def of(self, seconds: int) -> list[Sample]:
+        """The samples of one of SPANS, which end with the newest result."""
+        if self._newest is None:
+            return []
+        last = Sample.of(*self._newest)
+        earlier = (sample for sample in self.spans[seconds].samples if last.time - seconds <= sample.time < last.time)
+        return [*(sample for sample in earlier if sample.source == last.source), last]

@@ -3,7 +3,6 @@
 import asyncio
 import ipaddress
 import logging
-import secrets
 import socket
 from collections.abc import Callable
 from pathlib import Path
@@ -16,11 +15,11 @@ from tornado.httpserver import HTTPServer
 
 from linestream.daemon.protocol.addresses import host_and_port
 from linestream.view.figures import figures
-from linestream.view.frame import Request, frame
-from linestream.view.history import SPANS
-from linestream.view.watch import Watch
+from linestream.view.follower import Follower
+from linestream.view.frame import FrameRequest, Frames, TrendRequest
 
-_LOOK_SECONDS = 0.1
+_STOP_SECONDS = 0.1
+_REPEATED = ("watch", "key")
 # The page may load nothing from elsewhere, and run no script but its own files.
 _POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:"
 _JSON = msgspec.json.Encoder(enc_hook=lambda array: array.tolist())
@@ -50,29 +49,30 @@ def is_private(listener: socket.socket) -> bool:
 
 
 async def serve(
-    watch: Watch, listener: socket.socket, ready: Callable[[], None], should_stop: Callable[[], bool]
+    follower: Follower, listener: socket.socket, ready: Callable[[], None], should_stop: Callable[[], bool]
 ) -> None:
     logging.getLogger("tornado.general").setLevel(logging.ERROR)
-    application = _application(watch, is_private(listener))
+    application = _application(Frames(follower), is_private(listener))
     server = HTTPServer(application, max_body_size=1024, idle_connection_timeout=60, body_timeout=10)
     server.add_socket(listener)
     ready()
     try:
-        while not should_stop():
-            watch.look()
-            await asyncio.sleep(_LOOK_SECONDS)
+        async with asyncio.TaskGroup() as tasks:
+            following = tasks.create_task(follower.run())
+            while not should_stop():
+                await asyncio.sleep(_STOP_SECONDS)
+            following.cancel()
     finally:
         server.stop()
         await server.close_all_connections()
 
 
-def _application(watch: Watch, private: bool) -> web.Application:
+def _application(frames: Frames, private: bool) -> web.Application:
     plots = figures()
-    # Line numbers start again with this process, which an open page must notice.
-    viewer = secrets.token_hex(8)
     routes: list[Any] = [
-        (r"/frame", _Json, {"answer": lambda query: frame(watch, _request(query, viewer)) | {"viewer": viewer}}),
-        (r"/figures", _Json, {"answer": lambda _: plots}),
+        (r"/frame", _Json, {"model": FrameRequest, "answer": frames.frame}),
+        (r"/trend", _Json, {"model": TrendRequest, "answer": frames.trend}),
+        (r"/figures", _Json, {"model": dict, "answer": lambda _: plots}),
         (r"/(bokeh\.min\.js)", _File, {"path": settings.bokehjs_path() / "js"}),
         (r"/(.*)", _File, {"path": Path(__file__).with_name("static"), "default_filename": "index.html"}),
     ]
@@ -80,18 +80,6 @@ def _application(watch: Watch, private: bool) -> web.Application:
     # Another site could otherwise read a loopback page, by pointing a name of its own at 127.0.0.1.
     application.add_handlers(r"(localhost|127(\.\d+){3}|\[::1\])" if private else r".*", routes)
     return application
-
-
-def _request(query: dict[str, str], viewer: str) -> Request:
-    if query.get("viewer", viewer) != viewer:
-        query.pop("line", None)
-    try:
-        request = msgspec.convert(query, Request, strict=False)
-    except msgspec.ValidationError:
-        raise web.HTTPError(400) from None
-    if request.span not in SPANS or not 0 <= request.line < 2**53:
-        raise web.HTTPError(400)
-    return request
 
 
 class _Guarded(web.RequestHandler):
@@ -106,10 +94,15 @@ class _File(_Guarded, web.StaticFileHandler):
 
 
 class _Json(_Guarded):
-    def initialize(self, answer: Callable[[dict[str, str]], object]) -> None:
-        self._answer = answer
+    def initialize(self, model: type[Any], answer: Callable[[Any], object]) -> None:
+        self._model, self._answer = model, answer
 
     def get(self) -> None:
-        query = {name: self.get_query_argument(name) for name in self.request.query_arguments}
+        given = {name: self.get_query_arguments(name, strip=False) for name in self.request.query_arguments}
+        query = {name: values if name in _REPEATED else values[-1] for name, values in given.items()}
+        try:
+            request = msgspec.convert(query, self._model, strict=False)
+        except msgspec.ValidationError:
+            raise web.HTTPError(400) from None
         self.set_header("Content-Type", "application/json")
-        self.write(_JSON.encode(self._answer(query)))
+        self.write(_JSON.encode(self._answer(request)))

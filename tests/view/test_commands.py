@@ -9,7 +9,11 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
+from daemon_bench import Bench
+from typer.testing import CliRunner
 
+from linestream.cli import app
+from linestream.daemon.host.child import ChildDaemon, write_local_config
 from linestream.sim_instrument.scenes import make_scene
 from linestream.view.server import bind, is_private
 
@@ -29,15 +33,20 @@ def test_demo_shows_the_true_lines_and_serves_the_view_on_loopback_until_interru
     with subprocess.Popen([*COMMAND, "demo", "--view", "--instrument", "sim"], **pipes) as demo:
         try:
             url = re.search(r"http://127\.0\.0\.1:\d+/", next(line for line in demo.stderr if "Ctrl-C" in line))[0]
-            while not (frame := json.loads(get(url, "/frame")[1])).get("scan"):
+            while not (frame := json.loads(get(url, "/frame")[1])).get("spectrum"):
                 assert demo.poll() is None
-            assert (frame["status"]["instrument"], len(frame["rows"])) == ("demo", 7)
+            assert (frame["status"]["instrument"], len(frame["spectrum"]["scan"]["curves"])) == ("demo", 7)
             assert get(url, "/", Host="localhost:9")[0] == 200
             assert get(url, "/frame", Host="another-site.example")[0] == 404
-            assert get(url, "/frame?span=7")[0] == get(url, "/frame?line=x")[0] == 400
-            assert json.loads(get(url, "/frame?line=9999")[1])["chosen"] == 9999
-            # A page that was opened on an earlier process holds a number that means nothing to this one.
-            assert json.loads(get(url, "/frame?line=9999&viewer=earlier")[1])["chosen"] != 9999
+            for bad in (
+                "frame?low=x",
+                "trend?span=7",
+                "trend?track=-1",
+                "trend?watch=a",
+                "trend?" + "watch=&key=&" * 7,
+            ):
+                assert get(url, f"/{bad}")[0] == 400
+            assert json.loads(get(url, "/trend?run=unknown&track=9999&watch=none&key=x")[1])["successor"] is None
         finally:
             demo.send_signal(signal.SIGTERM)
         output, log = demo.communicate(timeout=60)
@@ -47,6 +56,27 @@ def test_demo_shows_the_true_lines_and_serves_the_view_on_loopback_until_interru
     assert [float(row[1]) for row in rows] == pytest.approx([float(row[0]) for row in rows], abs=0.02)
     with pytest.raises(ConnectionError):
         get(url, "/")
+
+
+def test_a_key_that_may_only_read_gets_the_curves_and_the_journal(tmp_path, monkeypatch):
+    monkeypatch.setenv("CACHE_DIRECTORY", str(tmp_path / "cache"))
+    for name in ("daemon", "reader"):
+        CliRunner().invoke(app, ["keygen", str(tmp_path / name)])
+    security = {"key": "daemon.key_secret", "read_only": ["reader.key"]}
+    config = write_local_config(tmp_path, {"driver": "sim"}, make_scene("seven-lines").calibration, security=security)
+    keys = ["--key", tmp_path / "reader.key_secret", "--daemon-key", tmp_path / "daemon.key"]
+    with ChildDaemon(config) as daemon:
+        command = [*COMMAND, "view", daemon.publish, "--control", daemon.control, "--listen", "127.0.0.1:0", *keys]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as view:
+            try:
+                url = view.stdout.readline().strip()
+                spectrum = Bench.until(lambda: json.loads(get(url, "/frame")[1]).get("spectrum"))
+                assert all(spectrum["scan"]["curves"])
+                assert spectrum["has_sigmas"]
+                Bench.until(lambda: (trend := json.loads(get(url, "/trend")[1]))["time"] and not trend["is_reading"])
+            finally:
+                view.terminate()
+    assert view.returncode == 0
 
 
 @pytest.mark.parametrize("arguments", [["view"], ["demo", "--view"]])

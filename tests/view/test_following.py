@@ -1,4 +1,4 @@
-"""Lines keep their numbers, their past is bounded, and thinning hides nothing."""
+"""A line is followed over restarts, the past is bounded and keeps its events, and thinning hides nothing."""
 
 import pickle
 from types import SimpleNamespace
@@ -6,90 +6,118 @@ from types import SimpleNamespace
 import msgspec
 import numpy as np
 import pytest
+from made_journals import entry
 
-from linestream.daemon.protocol.messages import StreamLine, StreamScan
-from linestream.solver.result import Line
-from linestream.view import history, watch
-from linestream.view.frame import BINS, curves
-from linestream.view.numbers import LineNumbers
+from linestream.daemon.protocol.messages import StreamScan, decode_result
+from linestream.view import follower, history
+from linestream.view.sample import Sample
+from linestream.view.shown import BINS, Shown
+from linestream.view.trend import Track, trends
+
+NAN = np.nan
 
 
-def lines(*positions):
-    return [Line(position, 0.001, 10 * position, 0.1, height=1.0) for position in positions]
-
-
-def result_of(run, tracks, *positions):
+def result_at(time, lines=(), run="a", sequence=1, **keys):
+    """`lines` are pairs of a track and a position."""
     made = [
-        StreamLine(*msgspec.structs.astuple(line), track=track)
-        for line, track in zip(lines(*positions), tracks, strict=True)
+        {"position": at, "position_sigma": 0.1, "intensity": 10 * at, "intensity_sigma": 1, "height": 1, "track": track}
+        for track, at in lines
     ]
-    return SimpleNamespace(run=run, lines=made)
+    return decode_result(entry(sequence, run, when=time, lines=made, **keys).body)
 
 
-def test_the_daemons_tracks_are_followed_and_carried_over_a_restart():
-    numbers = LineNumbers()
-    results = [
-        result_of("a", [1, 2], 5, 9),
-        result_of("a", [3, 1, 2], 1, 9, 15),
-        result_of(
-            "b",
-            [],
-        ),
-        result_of("b", [1, 2, 3], 9, 12, 15),
-        result_of("b", [4, 3], 1, 30),
-    ]
-    assert [numbers.follow(result, 1.0) for result in results] == [[1, 2], [3, 1, 2], [], [1, 5, 2], [7, 2]]
-
-
-def test_lines_of_a_daemon_without_tracks_are_followed_too():
-    numbers = LineNumbers()
-    assert [numbers.follow(result_of("a", [None] * 2, *at), 1.0) for at in ((5, 9), (1, 5.1))] == [[1, 2], [3, 1]]
-
-
-def test_past_has_gaps_where_the_line_was_absent():
+def past_of(*results):
     past = history.History()
-    for time, numbers, positions in ((0, [7, 2], (1, 2)), (1, [], ()), (2, [7], (1.1,)), (3, [7, 2], (1.2, 2.5))):
-        past.add(time, numbers, lines(*positions))
-    np.testing.assert_array_equal(past.of(2, 60)["position"], [2, np.nan, np.nan, 2.5])
-    np.testing.assert_array_equal(past.of(7, 60)["intensity"], [10, np.nan, 11, 12])
+    for result in results:
+        past.add(result, {"exposure"})
+    return past
+
+
+def positions(past, run, track, reach=1.0):
+    return trends(past.of(60), Track(run, track), [], reach)["line"]["position"]["value"]
+
+
+def times(past, seconds=60):
+    return [sample.time for sample in past.of(seconds)]
+
+
+def test_a_line_is_followed_by_its_track_and_over_a_restart_by_its_position():
+    past = past_of(
+        result_at(0, [(1, 5), (2, 9)]),
+        result_at(1, [(3, 9), (2, 15)]),
+        result_at(2, [(1, 5), (2, 15), (4, 15.6), (5, 20)]),
+        result_at(3, run="b"),
+        result_at(4, [(1, 15.1), (2, 23)], run="b"),
+        result_at(5, [(1, 30)], run="b"),
+    )
+    np.testing.assert_array_equal(positions(past, "a", 2), [9, 15, 15, NAN, 15.1, 30])
+    np.testing.assert_array_equal(positions(past, "b", 1), [9, 15, 15, NAN, 15.1, 30])
+    # Neither a neighbour's successor, nor a line that is out of reach.
+    np.testing.assert_array_equal(positions(past, "a", 4), [NAN, NAN, 15.6, NAN, NAN, NAN])
+    np.testing.assert_array_equal(positions(past, "a", 5), [NAN, NAN, 20, NAN, NAN, NAN])
+
+
+def test_a_line_is_followed_back_into_results_without_tracks():
+    past = past_of(
+        result_at(0, [(None, 1), (None, 5.2)]), result_at(1, [(None, 5.1), (None, 9)]), result_at(2, [(7, 5)], run="b")
+    )
+    assert positions(past, "b", 7).tolist() == [5.2, 5.1, 5]
+
+
+def test_a_brief_alarm_and_a_change_of_exposure_show_in_the_longest_span():
+    def result(second):
+        event = {"alarm": "hot", "raised": True, "watch": "w", "when": "detected", "value": 1.0}
+        return result_at(
+            second,
+            run="ab"[second >= 90],
+            alarms=["hot"] * (second == 20 or 80 <= second < 90),
+            events=[event] * (second == 20),
+            settings={"exposure": 1 + (second >= 50), "sweep_sigma": second},
+            watched={"w": {"kind": "line", "detected": second == 20, "intensity": second, "intensity_noise": 0.5}},
+        )
+
+    trend = trends(past_of(*map(result, range(100))).of(604_800), None, [("w", "intensity"), ("gone", "ratio")], 0)
+    assert trend["time"] == [0, 20, 21, 50, 80, 90, 99]
+    assert trend["alarms"] == [{"name": "hot", "watch": "w", "spells": [(20, 21, True), (80, 80, False)]}]
+    assert [tuple(mark.values()) for mark in trend["marks"]] == [(50, False, {"exposure": 2}), (90, True, {})]
+    known, gone = trend["watches"]
+    assert (known["value"].tolist(), set(known["error"])) == (trend["time"], {0.5})
+    assert known["detected"].nonzero()[0].tolist() == [1]
+    assert np.isnan(gone["value"]).all()
+
+
+def test_a_page_of_the_journal_takes_the_place_of_what_it_overlaps():
+    past = past_of(*map(result_at, (10, 30, 40, 50)))
+    past.spans[60].insert([Sample.of(result_at(time), ()) for time in (20, 25, 40)])
+    assert times(past) == [10, 20, 25, 40, 50]
 
 
 def test_clock_set_back_does_not_stall_the_past():
-    past = history.History()
-    for time in (10, 5000, 5001, 20, 21):
-        past.add(time, [1], lines(1))
-    assert past.of(1, 60)["time"].tolist() == [20, 21]
+    assert times(past_of(*map(result_at, (10, 5000, 5001, 20, 21)))) == [20, 21]
+
+
+def test_new_unit_starts_a_new_past():
+    assert times(past_of(*(result_at(time, unit=unit) for time, unit in enumerate(("nm", "nm", "MHz"))))) == [2]
 
 
 def test_memory_stops_growing_over_weeks_of_stray_lines():
-    follower, past, sizes = LineNumbers(), history.History(), []
+    past, sizes = history.History(), []
     for half_hour in range(1200):
-        found = lines(1, *(10 * (3 * half_hour + stray + 1) for stray in range(3)))
-        past.add(
-            1800 * half_hour,
-            numbers := follower.follow(
-                result_of("a", [1, *range(2 + 3 * half_hour, 5 + 3 * half_hour)], *(line.position for line in found)),
-                1.0,
-            ),
-            found,
-        )
+        past.add(result_at(1800 * half_hour, [(1, 1), (2 + half_hour, 5)]), ())
         if half_hour in (599, 1199):
-            sizes.append(len(pickle.dumps((follower, past))))
+            sizes.append(len(pickle.dumps(past)))
     assert sizes[1] < 1.02 * sizes[0]
-    week = past.of(numbers[0], 604_800)
-    assert np.ptp(week["time"]) == 604_800
-    assert set(week["position"]) == {1}
+    assert np.ptp(times(past, 604_800)) == 604_800
 
 
 def test_fast_and_crowded_scans_are_limited(monkeypatch):
-    past = history.History()
-    for step in range(3000):
-        past.add(step / 40, [1], lines(1))
-    assert past.of(1, 60)["time"].size == pytest.approx(history.POINTS, abs=2)
-    monkeypatch.setattr(history, "MOST_LINES", 100)
+    past = past_of(*(result_at(step / 40) for step in range(3000)))
+    assert len(times(past)) == pytest.approx(history.POINTS, abs=2)
+    crowd = [(track, track) for track in range(1, 11)]
+    monkeypatch.setattr(history, "MOST_NUMBERS", 10 * Sample.of(result_at(0, crowd), ()).size)
     for step in range(20):
-        past.add(100 + step, range(10), lines(*range(10)))
-    assert past.of(1, 60)["time"].tolist() == list(range(110, 120))
+        past.add(result_at(100 + step, crowd), ())
+    assert times(past) == list(range(110, 120))
 
 
 def scan_of(axis, values, fit=None, sequence=1):
@@ -100,58 +128,80 @@ def scan_of(axis, values, fit=None, sequence=1):
 def test_long_scan_is_thinned_but_keeps_spikes_and_the_zoomed_part(direction):
     axis, values = np.arange(200_003.0)[::direction], np.random.default_rng(0).normal(size=200_003)
     values[[77, 150_001]], values[500:2000] = (50, -50), np.nan
-    thinned = curves(scan_of(axis, values), 90_000, 90_500)
+    shown = Shown(result_at(0, [(1, 7)]), scan_of(axis, values), curves=[[(1234, 2 * axis[1234:120_000])]])
+    thinned = shown.samples((90_000, 90_500))
     assert thinned["axis"].size < 5 * BINS
     assert {50, -50} < set(thinned["values"])
     assert {0, 200_002, *range(90_000, 90_501)} < set(thinned["axis"])
     assert np.isnan(thinned["values"]).any()
-    assert np.isnan(thinned["residual"]).all()
+    ((first, added),) = thinned["curves"][0]
+    assert added.size > BINS
+    np.testing.assert_array_equal(added, 2 * thinned["axis"][first : first + added.size])
+    assert shown.samples(None)["axis"].size == axis.size
 
 
-class Daemon:
-    """Stands in for a Subscriber, with a peak at 5 in each scan."""
+@pytest.mark.parametrize(
+    ("position", "peaks", "folded", "origin"),
+    [(5, [5], False, None), (-3, [5], True, None), (1, [1, 5, 9], True, None), (0, [1.53, 5.53, 9.53], True, 5.53)],
+)
+def test_lines_within_one_order_get_their_own_axis_and_a_reference_holds_still(position, peaks, folded, origin):
+    axis = np.linspace(11, 0, 111)
+    fit = sum(np.exp(-(((axis - peak) / 0.3) ** 2)) for peak in peaks)
+    shown = Shown(result_at(0, [(1, position)]), scan_of(axis, fit, fit), curves=[[(0, fit)]])
+    assert (shown.is_folded(), shown.origin) == (folded, pytest.approx(origin, abs=0.01))
+    assert sorted(shown.peaks[0]) == pytest.approx(peaks, abs=0.01)
 
-    result = None
 
-    def publish(self, sequence, position=5, unit="nm", with_scan=True):
-        axis = np.linspace(10, 0, 101)
-        scan = scan_of(axis, peak := np.exp(-((axis - 5) ** 2)), peak, sequence) if with_scan else None
-        labels = {"instrument": "a", "calibration": "c", "unit": unit, "scan": scan}
-        self.result = SimpleNamespace(
-            sequence=sequence, time=sequence, **vars(result_of("run", [1], position)), **labels
-        )
+def test_a_line_shape_with_two_humps_is_not_taken_for_two_orders():
+    axis = np.linspace(0, 10, 201)
+    fit = sum(np.exp(-(((axis - hump) / 0.3) ** 2)) for hump in (4.6, 5.4))
+    shown = Shown(result_at(0, [(1, 5)]), scan_of(axis, fit, fit), curves=[[(0, fit)]])
+    assert (shown.is_folded(), shown.peaks) == (False, [[pytest.approx(5)]])
+
+
+class Stream:
+    """Stands in for a Subscriber that is stuck in a gap, so that only `latest` gives anything."""
+
+    def publish(self, sequence, with_scan=True):
+        scan = scan_of(np.arange(9.0), np.ones(9), sequence=sequence) if with_scan else None
+        self.result = msgspec.structs.replace(result_at(sequence, sequence=sequence), scan=scan)
 
     def status(self, _):
-        raise TimeoutError
+        return SimpleNamespace(run="a", sequence=self.result.sequence, settings={})
 
     def latest(self, _):
         return self.result
 
+    def receive(self, _):
+        raise TimeoutError
 
-def test_result_is_never_shown_with_another_scan(monkeypatch):
-    watching = watch.Watch(daemon := Daemon(), "")
-    daemon.publish(1)
-    watching.look()
-    monkeypatch.setattr(watch, "time", clock := SimpleNamespace(monotonic=lambda: 100))
-    daemon.publish(2, with_scan=False)
-    watching.look()
-    assert watching.shown.result.sequence == watching.shown.scan.sequence == 1
+
+@pytest.fixture
+def following(monkeypatch):
+    clock, stream = SimpleNamespace(monotonic=lambda: 100), Stream()
+    monkeypatch.setattr(follower, "time", clock)
+    following = follower.Follower(SimpleNamespace(address="", results=stream, scans=stream))
+    stream.publish(1)
+    following.look()
+    return following, stream, clock
+
+
+def test_result_is_never_shown_with_another_scan(following):
+    following, stream, clock = following
+    stream.publish(2, with_scan=False)
+    following.look()
+    assert following.shown.result.sequence == following.shown.scan.sequence == 1
     clock.monotonic = lambda: 110
-    watching.look()
-    assert (watching.shown.result.sequence, watching.shown.scan) == (2, None)
+    following.look()
+    assert (following.shown.result.sequence, following.shown.scan) == (2, None)
 
 
-@pytest.mark.parametrize(("position", "folded"), [(5, False), (0, True), (-3, True)])
-def test_lines_counted_from_a_reference_get_their_own_axis(position, folded):
-    watching = watch.Watch(daemon := Daemon(), "")
-    daemon.publish(1, position)
-    watching.look()
-    assert watching.is_folded == folded
-
-
-def test_new_unit_starts_a_new_past():
-    watching = watch.Watch(daemon := Daemon(), "")
-    for sequence, unit in enumerate(("nm", "nm", "MHz")):
-        daemon.publish(sequence, unit=unit)
-        watching.look()
-    assert watching.history.of(watching.shown.numbers[0], 60)["time"].tolist() == [2]
+def test_a_view_that_falls_behind_skips_ahead_and_fills_in_from_the_journal(following):
+    following, stream, clock = following
+    following.history.spans[60].cursor = None
+    stream.publish(50)
+    following.look()
+    assert (following.history.newest.sequence, following.history.spans[60].cursor) == (1, None)
+    clock.monotonic = lambda: 110
+    following.look()
+    assert (following.history.newest.sequence, following.history.spans[60].cursor) == (50, ("", 0))

@@ -7,5 +7,35 @@ export function duration(elapsed) {
 }
 
 export const milliseconds = (seconds) => `${Number((1e3 * seconds).toPrecision(2))} ms`;
-export const clock = (time) => new Date(1e3 * time).toLocaleTimeString([], { hourCycle: "h23" });
 export const inUnit = (name, unit) => (unit ? `${name} (${unit})` : name);
+export const shortened = (text, most) => (text.length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
+export const decade = (value) => Math.floor(Math.log10(Math.abs(value)));
+export const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
+
+/** With the date, unless that is today's. */
+export function clock(time) {
+  const date = new Date(1e3 * time);
+  const isToday = date.toDateString() === new Date().toDateString();
+  const day = isToday ? "" : `${date.toLocaleDateString([], { day: "numeric", month: "short" })} `;
+  return day + date.toLocaleTimeString([], { hourCycle: "h23" });
+}
+
+/** Down to the digit of `step`. `size` decides whether it gets an exponent. */
+export function toStep(value, step, size = Math.max(Math.abs(value), step)) {
+  if (!(step > 0 && step < Infinity)) return rounded(value, 6);
+  const digits = (count) => Math.min(Math.max(count, 0), 15);
+  const hasExponent = decade(size) <= -5 || decade(size) >= 9;
+  return hasExponent ? value.toExponential(digits(decade(value || step) - decade(step))) : value.toFixed(digits(-decade(step)));
+}
+
+/** A value and its error, both rounded at the error's second digit. */
+export function withSigma(value, sigma) {
+  if (!Number.isFinite(value)) return ["–", ""];
+  const shown = (number) => toStep(number, sigma / 10, Math.max(Math.abs(value), sigma));
+  return sigma > 0 ? [shown(value), `± ${shown(sigma)}`] : [rounded(value, 6), ""];
+}
+
+export function settingsText(settings) {
+  const shown = (value) => (typeof value === "number" ? rounded(value, 6) : value);
+  return Object.entries(settings).map(([name, value]) => `${name} = ${shown(value)}`).join(", ");
+}

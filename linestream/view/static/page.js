@@ -1,51 +1,165 @@
-// Asks the view's process for a frame, shows it, and asks again.
-import { Plots } from "./plots.js";
-import { element, showHealth, showResult, showState } from "./text.js";
+// Asks the view's process for the scan and for the trends, shows them, and asks again.
+import { asQuery, Choices } from "./choices.js";
+import { element, say } from "./dom.js";
+import { OF_SCAN, save, trendRows } from "./download.js";
+import { clock } from "./format.js";
+import { showHealth, showState } from "./health.js";
+import { nearest } from "./lines.js";
+import { embed, loadFigures } from "./panel.js";
+import { Spectrum } from "./spectrum.js";
+import { showLines } from "./table.js";
+import { makeStrips, Trends } from "./trends.js";
+import { showWatches } from "./watches.js";
 
-const PAUSE_MS = 250;
-const PATIENCE_MS = 5000;
+const [SCAN_PAUSE_MS, TREND_PAUSE_MS] = [250, 1000];
+const [PATIENCE_MS, WHOLE_PATIENCE_MS] = [5e3, 60e3];
 
-const choice = { line: 0, viewer: "" };
-let drawn = "";
+const doc = await loadFigures();
+const watchStrips = makeStrips(doc);
+const panels = await embed(doc);
+const choices = new Choices([...element("span").options].map((option) => option.value));
+const spectrum = new Spectrum(panels, choices, chooseLine, () => showLines(spectrum, choices.line.track));
+const trends = new Trends(panels, watchStrips, plotWatch);
 
-function choose(number) {
-  if (number) choice.line = Number(number);
+let isFrozen = false;
+let hasChosen = false;
+/** The zoom for which the scan that is shown was thinned. */
+let thinnedFor = "";
+let lineTitle = "Line";
+let trendRequests = 0;
+
+async function ask(path, query, patience = PATIENCE_MS) {
+  const response = await fetch(`${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(patience) });
+  return response.json();
 }
 
-async function nextFrame(plots) {
-  const [low, high] = plots.zoom ?? [0, 0];
-  const query = new URLSearchParams({ ...choice, span: element("span").value, low, high });
-  const response = await fetch(`frame?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  return { ...(await response.json()), query: String(query) };
-}
+const wholeScan = async () => (await ask("frame", { whole: spectrum.data.key }, WHOLE_PATIENCE_MS)).spectrum;
+const watchedOf = (result) => ({ watched: {}, ...result });
+const plotted = () => choices.plotted(watchedOf(spectrum.data.result).watched, watchStrips.length);
 
-async function refresh(plots) {
-  const asked = choice.line;
-  const frame = await nextFrame(plots).catch(() => null);
+async function refreshScan() {
+  const [low, high] = spectrum.zoom ?? [0, 0];
+  const known = isFrozen ? "all" : thinnedFor === `${low} ${high}` ? spectrum.data.key : "";
+  const frame = await ask("frame", { low, high, known }).catch(() => null);
   if (!frame) {
     const notice = "`linestream view` does not answer. What is shown is out of date, and resumes when it is back.";
     return showState("disconnected", "lost", [notice]);
   }
-  if (choice.line === asked) Object.assign(choice, { line: frame.chosen ?? 0, viewer: frame.viewer });
-  showHealth(frame);
-  const key = [frame.result?.run, frame.result?.sequence, Boolean(frame.scan), frame.query].join();
-  if (frame.result && key !== drawn) {
-    drawn = key;
-    showResult(frame);
-    plots.show(frame);
+  if (frame.spectrum && !isFrozen) {
+    thinnedFor = `${low} ${high}`;
+    showScan(frame.spectrum);
+  }
+  showHealth(frame, isFrozen ? null : spectrum.data?.result.time);
+}
+
+function showScan(data) {
+  const { result } = data;
+  say("summary", `${result.sequence} at ${clock(result.time)}, reduced χ² ${result.reduced_chi2.toFixed(2)}`);
+  say("scan-flags", result.flags.join(", "));
+  spectrum.show(data);
+  showWatches(watchedOf(result), plotted(), watchStrips.length);
+  // Until the user chooses, it is the strongest line; but one that is nearly as strong does not give way.
+  const strongest = nearest(spectrum.lines, (line) => -line.intensity);
+  const isOutshone = !(spectrum.chosen?.intensity > strongest?.intensity / 2);
+  if (!choices.line.track || (!hasChosen && isOutshone)) followLine(strongest);
+}
+
+async function refreshTrends() {
+  if (!spectrum.data) return;
+  const [request, watches, { result }] = [++trendRequests, plotted(), spectrum.data];
+  const query = [["span", choices.span], ...Object.entries(choices.line), ...asQuery(watches)];
+  const data = await ask("trend", query).catch(() => null);
+  if (!data || request !== trendRequests) return;
+  if (choices.line.track && choices.line.run !== result.run && !isFrozen) {
+    choices.line = { run: data.successor?.[0] ?? "", track: data.successor?.[1] ?? 0 };
+    thinnedFor = "";
+  }
+  trends.show(data, watches, watchedOf(result), lineTitle);
+}
+
+function chooseLine(line) {
+  hasChosen ||= Boolean(line);
+  followLine(line);
+}
+
+function followLine(line) {
+  if (!line?.track) return;
+  choices.line = { run: spectrum.data.result.run, track: line.track };
+  lineTitle = line.title || `Line ${line.label}`;
+  spectrum.draw();
+  refreshTrends();
+}
+
+/** Without a `key`, its main value; with null, none. */
+function plotWatch(name, key) {
+  choices.watches = plotted();
+  if (key === null) choices.watches.delete(name);
+  else choices.watches.set(name, key);
+  choices.keep();
+  showWatches(watchedOf(spectrum.data.result), plotted(), watchStrips.length);
+  refreshTrends();
+}
+
+async function toggleFreeze() {
+  if (!spectrum.data) return;
+  isFrozen = !isFrozen;
+  document.body.dataset.frozen = isFrozen;
+  element("freeze").setAttribute("aria-pressed", isFrozen);
+  const whole = isFrozen && (await wholeScan().catch(() => null));
+  if (whole && isFrozen) showScan(whole);
+}
+
+async function download(select) {
+  const kind = select.value;
+  select.value = "";
+  if (!spectrum.data) return;
+  if (kind === "trends") return save(spectrum.data.result, kind, trendRows(trends));
+  const whole = spectrum.data.is_whole ? spectrum.data : await wholeScan();
+  save(whole.result, kind, OF_SCAN[kind](whole, spectrum.zoom));
+}
+
+function connectControls() {
+  const on = (id, kind, handle) => element(id).addEventListener(kind, handle);
+  const chooseRow = (target) => chooseLine(spectrum.lines[target.closest("tr")?.dataset.index]);
+  for (const name of ["log", "net"]) {
+    element(name).setAttribute("aria-pressed", choices[name]);
+    on(name, "click", () => {
+      element(name).setAttribute("aria-pressed", (choices[name] = !choices[name]));
+      choices.keep();
+      spectrum.draw();
+    });
+  }
+  element("span").value = choices.span;
+  on("span", "change", ({ target }) => {
+    choices.span = target.value;
+    choices.keep();
+    refreshTrends();
+  });
+  on("freeze", "click", toggleFreeze);
+  on("download", "change", ({ target }) => download(target).catch((error) => alert(`The download failed: ${error.message}`)));
+  on("unzoom", "click", () => spectrum.showAll());
+  on("rows", "click", ({ target }) => chooseRow(target));
+  on("rows", "keydown", ({ target, key }) => key === "Enter" && chooseRow(target));
+  on("watch-rows", "change", ({ target }) => plotWatch(target.value, target.checked ? undefined : null));
+  new ResizeObserver(() => {
+    for (const panel of Object.values(panels)) panel.measure();
+    spectrum.draw();
+    trends.draw();
+  }).observe(element("scan"));
+}
+
+async function repeat(refresh, pause) {
+  for (;;) {
+    await refresh().catch((error) => {
+      showState("error", "lost", [`The page cannot show this scan: ${error}`]);
+      reportError(error);
+    });
+    await new Promise((resolve) => setTimeout(resolve, pause));
+    // A hidden tab gets no animation frames, and so rests.
+    await new Promise(requestAnimationFrame);
   }
 }
 
-const plots = await Plots.load(choose);
-element("unzoom").addEventListener("click", () => plots.showAll());
-element("rows").addEventListener("click", ({ target }) => choose(target.closest("tr")?.dataset.number));
-element("rows").addEventListener("keydown", ({ target, key }) => key === "Enter" && choose(target.dataset.number));
-for (;;) {
-  await refresh(plots).catch((error) => {
-    showState("error", "lost", [`The page cannot show this scan: ${error}`]);
-    reportError(error);
-  });
-  await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
-  // A hidden tab gets no animation frames, and so rests.
-  await new Promise(requestAnimationFrame);
-}
+connectControls();
+repeat(refreshScan, SCAN_PAUSE_MS);
+repeat(refreshTrends, TREND_PAUSE_MS);

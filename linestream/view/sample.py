@@ -1,0 +1,78 @@
+"""What a trend keeps of one result."""
+
+from collections.abc import Collection
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linestream.daemon.protocol.messages import StreamResult
+from linestream.daemon.protocol.thinning import among
+
+LINE_COLUMNS = ("position", "position_noise", "intensity", "intensity_noise")
+
+
+class Sample(NamedTuple):
+    """One scan.
+
+    Attributes:
+        source: the instrument and the unit. Samples that differ in these are not to be compared.
+        settings: those that can be changed.
+        judged: the watch of each alarm that this scan raised or cleared.
+        tracks: (lines,), where 0 stands for a line of a release that had none.
+        lines: (lines, 4) LINE_COLUMNS, by rising position.
+        places: where in `watched` (numbers,) a watch's key is. A number that was not measured is NaN.
+    """
+
+    time: float
+    run: str
+    source: tuple[str, str]
+    settings: dict[str, object]
+    alarms: tuple[str, ...]
+    judged: dict[str, str]
+    tracks: NDArray[np.int64]
+    lines: NDArray[np.float64]
+    places: dict[tuple[str, str], int]
+    watched: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, result: StreamResult, adjustable: Collection[str]) -> Self:
+        lines = [[getattr(line, column) for column in LINE_COLUMNS] for line in result.lines]
+        numbers = {
+            (name, key): value
+            for name, watch in result.watched.items()
+            for key, value in watch.items()
+            if value is None or isinstance(value, int | float)
+        }
+        return cls(
+            time=result.time,
+            run=result.run,
+            source=(result.instrument, result.unit),
+            settings=among(result.settings, adjustable),
+            alarms=result.alarms,
+            judged={event.alarm: event.watch for event in result.events},
+            tracks=np.array([line.track or 0 for line in result.lines], np.int64),
+            lines=np.array(lines, float).reshape(-1, len(LINE_COLUMNS)),
+            places=_places(tuple(numbers)),
+            watched=np.array(list(numbers.values()), float),
+        )
+
+    @property
+    def size(self) -> int:
+        """In numbers."""
+        return self.tracks.size + self.lines.size + self.watched.size
+
+    def row_of(self, track: int) -> int | None:
+        rows = np.flatnonzero(self.tracks == track)
+        return int(rows[0]) if track and rows.size else None
+
+    def value(self, watch: str, key: str) -> float:
+        place = self.places.get((watch, key))
+        return np.nan if place is None else float(self.watched[place])
+
+
+@lru_cache(maxsize=16)
+def _places(keys: tuple[tuple[str, str], ...]) -> dict[tuple[str, str], int]:
+    """One map serves all the samples of a config."""
+    return {key: place for place, key in enumerate(keys)}
