@@ -29,8 +29,9 @@ from linestream.daemon.serve.metrics import metrics_server
 from linestream.drivers.driver import Driver, close_driver
 from linestream.drivers.scan import Scan
 from linestream.identity.fields import UNMEASURED, Reading, summary_of
-from linestream.identity.tables import WatchTable
-from linestream.solver.calibration import CalibrationError
+from linestream.identity.tables import Watching, WatchTable
+from linestream.solver.calibration import Calibration, CalibrationError
+from linestream.solver.result import Result
 
 _FIRST_SCAN_SECONDS = 2.0
 _FULL_BYTES = 1_000_000
@@ -214,24 +215,35 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
         yield Finding("note", f"calibration: it fits the scan poorly ({summary}); see linestream calibrate")
     else:
         yield Finding("ok", f"solver: {summary}")
-    if result.axis is not None:
-        identifier = Identifier(Questions(None, config.watching), Warnings())
-        watched = identifier.describe(result, calibration.content, solver.unit(scan)).keys["watched"]
-        span = f"{result.axis.min():.6g} to {result.axis.max():.6g}"
-        yield from (_watch(watch, watched[watch.name], calibration, span) for watch in config.watching.watches)
+    yield from _watches(config.watching, result, calibration.content, solver.unit(scan))
 
 
-def _watch(watch: WatchTable, reading: Reading, calibration: CalibrationFile, span: str) -> Finding:
-    subject = f"watch {watch.name!r}"
-    if UNMEASURED in reading["flags"] and calibration.content.solver.method == "paper":
-        return Finding("note", f'{subject}: with method = "paper" it has a value only while its line is found')
-    if UNMEASURED in reading["flags"] and not watch.parts:
-        return Finding("problem", f"{subject}: the scan has no usable samples there; its axis runs from {span}")
-    if watch.hold_axis and not reading["found"]:
-        return Finding("note", f"{subject}: no line is within its tolerance now, so it does not hold the axis")
+def _watches(watching: Watching, result: Result, calibration: Calibration, unit: str) -> Iterator[Finding]:
+    result, keys = Identifier(Questions(None, watching), Warnings()).describe(result, calibration, unit)
+    if result.axis is None:
+        return
+    for watch in watching.watches:
+        subject, reading = f"watch {watch.name!r}", keys["watched"][watch.name]
+        if UNMEASURED in reading["flags"] and calibration.solver.method == "paper":
+            yield Finding("note", f'{subject}: with method = "paper" it has a value only while its line is found')
+        elif UNMEASURED in reading["flags"] and not watch.parts:
+            span = f"{result.axis.min():.6g} to {result.axis.max():.6g}"
+            yield Finding("problem", f"{subject}: the scan has no usable samples there; its axis runs from {span}")
+        elif doubt := _doubt(watch, reading, result):
+            yield Finding("note", f"{subject}: {summary_of(reading)}; {doubt}")
+        else:
+            yield Finding("ok", f"{subject}: {summary_of(reading)}")
+
+
+def _doubt(watch: WatchTable, reading: Reading, result: Result) -> str | None:
     if "shared" in reading["flags"]:
-        return Finding("note", f"{subject}: one line answers two watches, since the scan does not resolve them")
-    return Finding("ok", f"{subject}: {summary_of(reading)}")
+        return "one line answers two watches, since the scan does not resolve them"
+    if (position := watch.position) is None or reading["found"]:
+        return None
+    if "blended" in reading["flags"] and result.lines:
+        nearest = min((line.position for line in result.lines), key=lambda at: abs(at - position))
+        return f"the nearest line is at {nearest:.7g}. If that is meant, correct the position or raise the tolerance"
+    return "no line is within its tolerance now, so it does not hold the axis" if watch.hold_axis else None
 
 
 def _user() -> str:

@@ -130,3 +130,13 @@ def test_check_names_a_bad_key(bench, cli, watch, alarm, message):
     checked = cli("check", bench.configure(watch=watch, alarm=alarm))
     assert checked.exit_code == 2
     assert message in checked.stderr
+
+
+def test_check_points_out_a_watch_that_just_misses_its_line(bench, cli):
+    watches = [{"name": "off", "position": 10.8}, {"name": "anchor", "position": 15, "hold_axis": True}]
+    checked = cli("check", bench.configure(watch=watches))
+    assert checked.exit_code == 0
+    assert float(re.search(r"'off': missing.* the nearest line is at (\S+)\. ", checked.stdout)[1]) == pytest.approx(
+        10, 0.01
+    )
+    assert re.search("'anchor': missing.* does not hold the axis", checked.stdout)
