@@ -46,7 +46,7 @@ def read_line_list(path: Path, vacuum: bool) -> list[KnownLine]:
         reader = csv.reader(lines, delimiter=max(",\t;", key=lines[0].count))
         # NIST writes ="763.5106", so that a spreadsheet keeps the digits.
         rows = [[re.sub(r'^="(.*)"$', r"\1", cell.strip()).strip() for cell in row] for row in reader]
-        if [cell.lower() for cell in rows[0][:2]] == ["position", "name"]:
+        if {cell.lower() for cell in rows[0]} >= {"position", "name"}:
             known = list(_plain_lines(rows))
         elif any(map(_NIST_COLUMN.fullmatch, rows[0])):
             known = list(_nist_lines(rows, path.stem, vacuum))
@@ -60,12 +60,14 @@ def read_line_list(path: Path, vacuum: bool) -> list[KnownLine]:
 
 
 def _plain_lines(rows: list[list[str]]) -> Iterator[KnownLine]:
+    header = [cell.lower() for cell in rows[0]]
     for number, row in enumerate(rows[1:], 2):
         if not any(row):
             continue
-        if len(row) < 2 or not 0 < len(row[1]) <= _MOST_NAME_LETTERS:
+        cells = dict(zip(header, row, strict=False))
+        if not 0 < len(cells.get("name", "")) <= _MOST_NAME_LETTERS:
             raise ValueError(f"line {number} needs a name of 1 to {_MOST_NAME_LETTERS} letters")
-        yield KnownLine(_number(row[0], number), row[1], is_wavelength=False)
+        yield KnownLine(_number(cells.get("position", ""), number), cells["name"], is_wavelength=False)
 
 
 def _nist_lines(rows: list[list[str]], stem: str, vacuum: bool) -> Iterator[KnownLine]:

@@ -62,6 +62,7 @@ def test_an_export_of_one_spectrum_is_named_after_its_file(tmp_path):
 def test_a_plain_list_is_in_the_unit_of_the_axis_and_its_names_stay_text(tmp_path):
     known = listed(tmp_path, 'Position,Name\n-80,"=red, <b>"\n\n80,blue µ\n')
     assert known[0] == KnownLine(-80, "=red, <b>", False)
+    assert listed(tmp_path, ",name,note,position\n1,red,x,-80\n") == [KnownLine(-80, "red", False)]
     assert listed(tmp_path, "position;name\n-80,5;red\n;\n") == [KnownLine(-80.5, "red", False)]
     assert names(known, [-80.1, 0, 80], "MHz") == ["=red, <b>", None, "blue µ"]
     assert names(listed(tmp_path, "position,name\n-80,side\n80,side\n80,side\n"), [-80, 80], "MHz") == ["side", "side"]
