@@ -1,8 +1,8 @@
 """What a result keeps of its fit, so that a line's curve and any covariance can be worked out when asked for."""
 
 import math
+import struct
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,18 @@ if TYPE_CHECKING:
 _COMPONENT = array_of("Component", 0).dtype
 
 
+def _reader(field: str, code: str) -> struct.Struct:
+    """Of one field of packed components. Just after a solve, NumPy's code has left the cache and is slower."""
+    offset = _COMPONENT.fields[field][1]
+    return struct.Struct(f"{offset}x{code}{_COMPONENT.itemsize - offset - struct.calcsize(code)}x")
+
+
+_ROW = _reader("row", "n")
+_FWHM = _reader("fwhm", "d")
+_AREA = _reader("area", "d")
+_VARIANCES = {AREA: _reader("area_variance", "d"), POSITION: _reader("position_variance", "d")}
+
+
 class Units(NamedTuple):
     """position = origin + unit · x, and sample = offset + polarity · scale · value, for the core's x and value."""
 
@@ -33,16 +45,6 @@ class Units(NamedTuple):
     def area(self) -> float:
         """The intensity of a line that has an area of 1 in the core."""
         return self.scale * self.unit / self.gain
-
-
-class Parameter(NamedTuple):
-    """A line's position or intensity in the normal equations."""
-
-    row: int
-    deviation: float  # the root of the inverse's diagonal, in the core's units; 0 if the equations do not determine it
-    fitted: float  # the same in true units
-    sigma: float  # the line's own two errors, without those of the axis and of a reference line
-    noise: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class FittedModel:
     def _component(self, index: int) -> Any:
         return self._components[index]
 
-    @cached_property
+    @property
     def _components(self) -> Any:
         return np.frombuffer(self.components, _COMPONENT)
 
@@ -78,10 +80,11 @@ class FittedModel:
         """For a result whose lines are these of the present one."""
         return replace(self, reordered=tuple(map(self._own, order)))
 
-    def widths(self) -> Array:
-        """(lines,) the calibrated FWHM at each line of the result."""
-        widths: Array = self._components["fwhm"] * self.units.unit
-        return widths if self.reordered is None else widths[list(self.reordered)]
+    def widths(self) -> list[float]:
+        """The calibrated FWHM at each line of the result."""
+        unit = self.units.unit
+        widths = [unit * fwhm for (fwhm,) in _FWHM.iter_unpack(self.components)]
+        return widths if self.reordered is None else [widths[own] for own in self.reordered]
 
     def unreported(self) -> list[tuple[float, float, float, float]]:
         """Position, FWHM, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
@@ -91,18 +94,22 @@ class FittedModel:
         rows = left_out[["position", "fwhm", "area", "area_variance"]].tolist()
         return [(origin + unit * x, unit * fwhm, area * z, area * math.sqrt(variance)) for x, fwhm, z, variance in rows]
 
-    def parameter(self, index: int, which: int) -> Parameter:
-        """`which` is AREA or POSITION, of a line of the result."""
+    def parameter(self, index: int, which: int) -> tuple[int, float, float, float, float]:
+        """The AREA or POSITION of a line of the result, in the normal equations.
+
+        That is its row; the root of the inverse's diagonal, or 0 if they do not determine it; the same in true units;
+        and the line's sigma and noise, without the errors of the axis and of a reference line.
+        """
         own = self._own(index)
-        line, components = self.lines[own], self._components
-        row = components["row"].item(own) + which
+        line, at = self.lines[own], own * _COMPONENT.itemsize
+        row = _ROW.unpack_from(self.components, at)[0] + which
+        deviation = math.sqrt(_VARIANCES[which].unpack_from(self.components, at)[0])
         if which == AREA:
-            deviation = math.sqrt(components["area_variance"].item(own))
-            fitted = line.intensity * deviation / components["area"].item(own)
-            return Parameter(row, deviation, fitted, line.intensity_sigma, line.intensity_noise)
-        # A shape with no slope is placed by a search.
-        deviation = 0.0 if self.tables.edges.size else math.sqrt(components["position_variance"].item(own))
-        return Parameter(row, deviation, self.units.unit * deviation, line.position_sigma, line.position_noise)
+            fitted = line.intensity * deviation / _AREA.unpack_from(self.components, at)[0]
+            return row, deviation, fitted, line.intensity_sigma, line.intensity_noise
+        if self.tables.edges.size:  # a shape with no slope is placed by a search
+            deviation = 0.0
+        return row, deviation, self.units.unit * deviation, line.position_sigma, line.position_noise
 
     def curve(self, index: int) -> Array:
         """(samples,) in the scan's order and units."""

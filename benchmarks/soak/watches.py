@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .rig import Figure
 
 LINES = 100
 WATCHES = 20
+BLOCK = 25  # scans with the stage, and then without
 
 
 def cost(scans: int = 500) -> Iterator[Figure]:
@@ -58,21 +60,25 @@ def _watches_at(positions: np.ndarray, word: str = "line") -> tuple[WatchTable, 
 def _timed(scene: Scene, watches: tuple[WatchTable, ...], scans: int) -> tuple[float, float, int]:
     """Median seconds of the solve and of the stage, and the number of tracks seen in 99 % of the scans.
 
-    All built-in species are named, and each watch has an alarm. The two alternate, as in the daemon.
+    All built-in species are named, and each watch has an alarm.
     """
     calibration, rng = parse_calibration(scene.calibration), np.random.default_rng(0)
     solver = Solver(calibration, scene.axis)
     known = tuple(built_in_lines(VACUUM_NM, vacuum=False))
     alarms = tuple(AlarmTable(watch.name, watch.name, "detected", scans=3) for watch in watches)
     identifier = Identifier(Questions(Naming(known, known), Watching(watches, alarms)), Warnings())
-    seconds, numbers = [], Counter[int]()
-    for _ in range(scans):
+    solving, mapping, describing, numbers = [], [], [], Counter[int]()
+    for scan in range(2 * scans):
         result = solver.solve(scene.draw(rng))
+        solving.append(result.solve_seconds)
         began = time.perf_counter()
-        result.as_dict()  # every result is made a map, with or without this stage
-        mapped = time.perf_counter()
-        lines = identifier.describe(result, calibration, scene.unit).keys["lines"]
-        seconds.append((result.solve_seconds, time.perf_counter() - mapped - (mapped - began)))
-        numbers.update(line["track"] for line in lines)
-    solve, stage = np.median(seconds, axis=0).tolist()
-    return solve, stage, sum(seen >= 0.99 * scans for seen in numbers.values())
+        # Every result is made a map, with or without this stage. Each is timed straight after a solve, as caches count.
+        if scan // BLOCK % 2:
+            result.as_dict()
+            mapping.append(time.perf_counter() - began)
+        else:
+            keys = identifier.describe(result, calibration, scene.unit).keys
+            describing.append(time.perf_counter() - began)
+            numbers.update(line["track"] for line in keys["lines"])
+    steady = sum(seen >= 0.99 * len(describing) for seen in numbers.values())
+    return median(solving), median(describing) - median(mapping), steady

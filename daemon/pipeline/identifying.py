@@ -11,7 +11,7 @@ from linestream.identity.axis_hold import AxisHold
 from linestream.identity.fields import Reading
 from linestream.identity.names import Namer
 from linestream.identity.survey import Survey
-from linestream.identity.tracks import Array, Tracker
+from linestream.identity.tracks import Tracker
 from linestream.identity.watches import Watches
 from linestream.solver.axis import fwhm_at, shifted
 from linestream.solver.calibration import Axis, Calibration, CalibrationError
@@ -51,10 +51,10 @@ class Identifier:
         tracks = self._tracker.follow(result.lines, widths, calibration.response.fsr)
         shift = None
         if self._hold.anchors:
-            shift = self._hold.shift(Survey(result, widths.tolist(), tracks, calibration, self._photometer))
+            shift = self._hold.shift(Survey(result, widths, tracks, calibration, self._photometer))
             result, order = shifted(result, shift, calibration.response.fsr)
             if order:
-                widths, tracks = widths[order], [tracks[index] for index in order]
+                widths, tracks = [widths[index] for index in order], [tracks[index] for index in order]
         keys = result.as_dict()
         for line, track in zip(keys["lines"], tracks, strict=True):
             line["track"] = track
@@ -63,7 +63,7 @@ class Identifier:
                 line["name"] = name
         watched = {}
         if questions.watching.watches:
-            watched = self._read_watches(Survey(result, widths.tolist(), tracks, calibration, self._photometer))
+            watched = self._read_watches(Survey(result, widths, tracks, calibration, self._photometer))
         keys |= {"watched": watched, **self._alarms.judge(questions.watching.alarms, watched)}
         keys["axis_shift"] = shift.distance if shift else None
         return Described(result, keys)
@@ -91,12 +91,12 @@ class Identifier:
             self._warnings.set("names", f"lines cannot be named: {error}")
 
 
-def _widths(result: Result, calibration: Calibration) -> Array:
-    """(lines,) the instrument's FWHM at each."""
+def _widths(result: Result, calibration: Calibration) -> list[float]:
+    """The instrument's FWHM at each line."""
     if result._model:
         return result._model.widths()
     response = calibration.response
     try:
-        return fwhm_at(np.array([line.position for line in result.lines]), response.fwhm)
+        return list(fwhm_at(np.array([line.position for line in result.lines]), response.fwhm).tolist())
     except CalibrationError:  # Positions that count from a reference may lie where the width's law does not hold.
-        return np.array([response.gain * line.intensity / (abs(line.height) or 1) for line in result.lines])
+        return [response.gain * line.intensity / (abs(line.height) or 1) for line in result.lines]

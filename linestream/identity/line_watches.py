@@ -1,7 +1,7 @@
 """Watches on single lines, found or not, and on their ratios and spacings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from linestream.identity.fields import UNMEASURED, Reading, reading, unmeasured
 from linestream.identity.survey import Survey
@@ -10,6 +10,8 @@ from linestream.solver.refine.naming import DEFAULT_TOLERANCE_FWHM
 from linestream.solver.refine.records import AREA, POSITION
 
 DETECTION_SIGMAS = 3
+# Of distances from a merged line. The centre of a pair is that much nearer to a line of twice the intensity.
+_SHARING_FACTOR = 2
 Place = tuple[str, float, float | None]  # a watch's name, position and tolerance
 
 
@@ -21,11 +23,20 @@ class LineWatches:
         self._survey = survey
         self._lines: dict[str, list[int]] = {}  # those of the result that make up a watch
         self._forced: dict[str, int] = {}  # or its place among those that were fitted afterwards
-        nearest = [survey.line_at(position, tolerance) for _, position, tolerance in places]
-        for place, index in zip(places, nearest, strict=True):
-            if index is not None:
-                self._read_found(place, index, nearest)
-        if unfound := [place for place, index in zip(places, nearest, strict=True) if index is None]:
+        claims: dict[int | None, list[Place]] = {}
+        for place in places:
+            claims.setdefault(survey.line_at(place[1], place[2]), []).append(place)
+        unfound = claims.pop(None, [])
+        for index, claimants in claims.items():
+            assert index is not None
+            owners = claimants if len(claimants) == 1 else self._owners(index, claimants)
+            flags = ("shared",) if len(owners) > 1 else ("blended",) if len(claimants) > 1 else ()
+            for place in claimants:
+                if place in owners:
+                    self._read_found(place, index, flags, claims)
+                else:
+                    unfound.append(place)
+        if unfound:
             self._read_unfound(unfound)
 
     def ratio(self, above: str, below: str) -> Reading:
@@ -66,9 +77,18 @@ class LineWatches:
         return reading(kind, flags=tuple(dict.fromkeys(self.readings[first]["flags"] + self.readings[second]["flags"])))
 
     def _are_one(self, first: str, second: str) -> bool:
+        if first in self._forced:
+            return self._forced[first] == self._forced.get(second)
         return not set(self._lines.get(first, ())).isdisjoint(self._lines.get(second, ()))
 
-    def _read_found(self, place: Place, index: int, taken: list[int | None]) -> None:
+    def _owners(self, index: int, claimants: list[Place]) -> list[Place]:
+        """A line that stands at one of several watches is no evidence for the others. One between them may be both."""
+        line = self._survey.lines[index]
+        distances = [abs(self._survey.offset(line.position, position)) for _, position, _ in claimants]
+        most = _SHARING_FACTOR * min(distances)
+        return [place for place, distance in zip(claimants, distances, strict=True) if distance <= most]
+
+    def _read_found(self, place: Place, index: int, flags: tuple[str, ...], taken: Collection[int | None]) -> None:
         name, position, _ = place
         survey = self._survey
         line = survey.lines[index]
@@ -84,14 +104,14 @@ class LineWatches:
             "position": position + survey.offset(line.position, position) if survey.period else line.position,
             "position_sigma": line.position_sigma,
             "position_noise": line.position_noise,
-            "flags": (*line.flags, "shared") if taken.count(index) > 1 else line.flags,
+            "flags": tuple(dict.fromkeys(line.flags + flags)) if flags else line.flags,
             "found": True,
             "track": survey.tracks[index],
         }
         if "unresolved" in line.flags:
             self._join_halves(place, index, taken)
 
-    def _join_halves(self, place: Place, index: int, taken: list[int | None]) -> None:
+    def _join_halves(self, place: Place, index: int, taken: Collection[int | None]) -> None:
         """A feature that is one line in this scan and a pair in the next must not seem to lose half its light."""
         name, position, tolerance = place
         survey = self._survey

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from linestream.identity.line_lists import KnownLine
-from linestream.identity.tracks import Array
 from linestream.solver.refine.naming import Catalogue
 from linestream.solver.result import Line
 
@@ -26,7 +25,7 @@ class Namer:
         positions = np.array([position for position, _ in places], float)
         self._catalogue = Catalogue(positions, [name for _, name in places], tolerance or 0.0)
 
-    def name(self, lines: Sequence[Line], widths: Array) -> list[str | None]:
+    def name(self, lines: Sequence[Line], widths: Sequence[float]) -> list[str | None]:
         """For lines sorted by position, with the instrument's FWHM (lines,) at each.
 
         A known line names only the nearest line. Where several do, they are joined by "or", the nearest first.

@@ -21,7 +21,7 @@ class Catalogue:
         self._names = names
         self._tolerance = tolerance
 
-    def name(self, lines: Any, widths: Floats) -> Any:
+    def name(self, lines: Any, widths: Any) -> Any:
         """A name or None for each of `lines`, which are sorted by position and have these FWHM."""
         count: int = len(lines)
         if count != len(widths):
@@ -34,7 +34,8 @@ class Catalogue:
             position = following
             following = lines[j + 1].position if j + 1 < count else INFINITY
             sigma: float = lines[j].position_sigma
-            reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * widths[j]) + min(MATCHING_SIGMAS * sigma, widths[j])
+            width: float = widths[j]
+            reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * width) + min(MATCHING_SIGMAS * sigma, width)
             low = first_at(self._positions, max(position - reach, border), high, len(self._positions))
             border = 0.5 * (position + following)
             high = first_at(self._positions, min(position + reach, border), low, len(self._positions))

@@ -31,7 +31,7 @@ class Pairing:
     _tracks: TrackTable
     _found: TrackTable
     _absent: TrackTable
-    _widths: Floats
+    _widths: Floats  # (lines,)
     _period: float
 
     _anchors: Indices  # tracks
@@ -52,28 +52,27 @@ class Pairing:
         self._anchors, self._strongest = np.zeros((2, 2 * ANCHORS), np.intp)
         self._values = np.zeros(ANCHORS)
         self._candidates, self._track_of, self._line_of = np.zeros((3, 1), np.intp)
-        self._keys, self._costs = np.zeros((2, 1))
+        self._widths, self._keys, self._costs = np.zeros((3, 1))
 
-    def advance(
-        self, tracks: TrackTable, lines: Any, widths: Floats, period: float, highest: int, most_absent: int
-    ) -> Any:
+    def advance(self, tracks: TrackTable, lines: Any, widths: Any, period: float, most_absent: int) -> Any:
         """Brings `tracks` up to date, and returns the number of each of `lines`, which are sorted by position.
 
-        `widths` is the FWHM at each; `period` may be 0. New tracks are numbered on from `highest`.
+        `widths` is the FWHM at each; `period` may be 0.
         """
         if len(widths) != len(lines):
             raise ValueError("each line needs a width")
         self._tracks = tracks
-        self._widths = widths
         self._period = period
         self._found.read(lines)
         self._absent.clear(tracks.count)
         room = max(CANDIDATES * self._found.count, tracks.count)
         if room > len(self._keys):
             self._candidates, self._track_of, self._line_of = np.zeros((3, 2 * room), np.intp)
-            self._keys, self._costs = np.zeros((2, 2 * room))
+            self._widths, self._keys, self._costs = np.zeros((3, 2 * room))
+        for line in range(self._found.count):
+            self._widths[line] = widths[line]
         self._pair()
-        self._number(highest)
+        self._number()
         self._keep_absent(self._common_move(), most_absent)
         tracks.clear(self._found.count + self._absent.count)
         tracks.merge(self._found, self._absent, period)
@@ -240,12 +239,12 @@ class Pairing:
         )
         return is_close and ages <= 1 and not is_told_apart
 
-    def _number(self, highest: int) -> None:
+    def _number(self) -> None:
         for line in range(self._found.count):
             track = self._track_of[line]
             if track == NONE:
-                highest += 1
-                self._found.number[line] = highest
+                self._tracks.highest += 1
+                self._found.number[line] = self._tracks.highest
             else:
                 self._found.number[line] = self._tracks.number[track]
                 self._found.seen[line] += self._tracks.seen[track]

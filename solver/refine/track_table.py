@@ -9,6 +9,7 @@ from linestream.solver.refine.primitives import Floats, Indices, floor, log
 
 class TrackTable:
     count: int
+    highest: int  # of all the numbers given out so far
     number: Indices  # 0 for a line that has no track yet
     position: Floats
     sigma: Floats
@@ -18,6 +19,7 @@ class TrackTable:
 
     def __init__(self) -> None:
         self.count = 0
+        self.highest = 0
         self.number, self.seen, self.missed = np.zeros((3, 1), np.intp)
         self.position, self.sigma, self.level = np.zeros((3, 1))
 

@@ -112,10 +112,18 @@ def test_two_faint_lines_in_one_blend_do_not_count_each_others_light(stage, asse
 
 
 def test_watches_on_one_unresolved_line_say_so_and_have_no_ratio(stage):
-    watches = {"a": 19.95, "b": 20.05, "ratio": {"ratio": ["a", "b"]}, "spacing": {"spacing": ["a", "b"]}}
-    watched = stage(watches)(noisy(spectrum([19.95, 20.05], 20)))["watched"]
+    watches = {"a": 19.9, "b": 20.1, "ratio": {"ratio": ["a", "b"]}, "spacing": {"spacing": ["a", "b"]}}
+    watched = stage(watches)(noisy(spectrum([19.9, 20.1], 20)))["watched"]
     assert [each["flags"] for each in watched.values()] == [("shared",)] * 4
     assert (watched["ratio"]["ratio"], watched["spacing"]["spacing"]) == (None, None)
+
+
+def test_a_line_at_one_of_two_close_watches_is_no_evidence_for_the_other(stage, assert_true_errors):
+    watched = stage({"hydrogen": 20.02, "deuterium": 20.4}).series(spectrum([20], 200))
+    assert_true_errors(watched["hydrogen"], "intensity", 200)
+    assert_true_errors(watched["deuterium"], "intensity", 0)
+    assert watched["deuterium"]["detected"].mean() < 0.02
+    assert watched["hydrogen"]["flags"][0] == watched["deuterium"]["flags"][0] == ("blended",)
 
 
 def test_a_line_that_is_split_in_two_keeps_all_its_light(stage):

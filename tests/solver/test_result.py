@@ -80,7 +80,7 @@ def solve_files(tmp_path, monkeypatch):
         np.savetxt(name, np.column_stack([axis, scan_of(ROUGH, 0, axis)]), delimiter=",")
 
     def solve(form, *files):
-        batch._pool.cache_clear()  # as in a new process
+        vars(batch._of_this_thread).clear()  # as in a new process
         outcome = CliRunner().invoke(app, ["solve", *files, "--calibration", "rough.toml", "--format", form])
         assert outcome.exit_code == 0, outcome.output
         return outcome.stdout
