@@ -1,6 +1,7 @@
 """A scanning Fabry–Pérot and its ramp generator."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,16 @@ from linestream.sim_instrument.optics import Array, Scene
 
 TRANSVERSE_SHIFTS = (0.13, 0.26, 0.39)  # FSR; a ladder, as the Gouy phase makes it
 SIDEBAND_NUMBERS = np.arange(-6.0, 7.0)
+# For the usual ramp and a finesse of 150, where a peak lasts 19 µs.
+EFFECTS: dict[str, dict[str, Any]] = {
+    "invert": {"inverted": True},
+    "transverse": {"transverse": 0.25},
+    "skew": {"response_time": 5e-6, "damping": 2.0},
+    "ringing": {"response_time": 8e-6, "damping": 0.3},
+    "hum": {"hum": 0.1},
+    "short": {"orders": 1.5},
+    "sidebands": {"sidebands": (40.0, 1.0)},
+}
 
 
 @dataclass

@@ -36,7 +36,8 @@ class Digitiser(ScpiDevice):
 
     def config(self) -> dict[str, Any]:
         volts = round(self.cavity.ramp_volts / self.cavity.orders, 1)
-        return {"fsr": self.scene.fsr, "unit": self.scene.unit, "channel": 1, "ramp_channel": 2, "volts_per_fsr": volts}
+        keys = {"fsr": self.scene.fsr, "unit": self.scene.unit, "channel": 1, "ramp_channel": 2, "volts_per_fsr": volts}
+        return keys | ({"invert": True} if self.cavity.inverted else {})
 
 
 class Oscilloscope(Digitiser):

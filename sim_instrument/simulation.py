@@ -1,7 +1,7 @@
 """Serves a simulated instrument from a thread of this process."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from linestream.sim_instrument.arduino import Arduino
+from linestream.sim_instrument.cavity import EFFECTS, Cavity
 from linestream.sim_instrument.device import Device
 from linestream.sim_instrument.faults import LINK_FAULTS, FaultFile, Faults
 from linestream.sim_instrument.generic_analyser import GenericAnalyser
@@ -22,7 +23,7 @@ from linestream.sim_instrument.optics import Scene
 from linestream.sim_instrument.red_pitaya import RedPitaya
 from linestream.sim_instrument.scan_files import drop_files, write_scans
 from linestream.sim_instrument.scenes import make_scene
-from linestream.sim_instrument.scopes import KeysightScope, RigolScope
+from linestream.sim_instrument.scopes import Digitiser, KeysightScope, RigolScope
 from linestream.sim_instrument.tcd1304 import Tcd1304
 from linestream.sim_instrument.usb_wire import UsbWire
 from linestream.sim_instrument.wire import PtyWire, TcpWire, Wire
@@ -94,7 +95,14 @@ class Simulation:
 
 @contextmanager
 def simulate(
-    driver: str, scene: str | Scene | None = None, *, seed: int = 0, paced: bool = True, port: int = 0, link: str = ""
+    driver: str,
+    scene: str | Scene | None = None,
+    *,
+    seed: int = 0,
+    paced: bool = True,
+    port: int = 0,
+    link: str = "",
+    effects: Sequence[str] = (),
 ) -> Iterator[Simulation]:
     """Serve the instrument for a driver. Raises ValueError for a driver or scene that cannot be simulated.
 
@@ -102,10 +110,15 @@ def simulate(
         paced: take as long as real exposures and baud rates do; if not, run as fast as possible.
         port: the loopback port of a networked instrument; 0 takes a free one.
         link: "pty" or "tcp", in place of the instrument's usual link.
+        effects: names from `cavity.EFFECTS`, for the Fabry–Pérot behind a scope.
     """
     if driver not in SIMULATED:
         raise ValueError(f"there is no simulator for {driver!r}; choose from {', '.join(SIMULATED)}")
     kind = DEVICES.get(driver)
+    if effects and not (kind and kind.periodic):
+        raise ValueError(f"{driver} has no Fabry–Pérot, so it takes no --effect")
+    if unknown := [name for name in effects if name not in EFFECTS]:
+        raise ValueError(f"there is no effect {unknown[0]!r}; choose from {', '.join(EFFECTS)}")
     scene = scene or (kind.default_scene if kind else "seven-lines")
     seen = make_scene(scene) if isinstance(scene, str) else scene
     rng, rate = np.random.default_rng(seed), 10.0 if paced else 0.0
@@ -114,7 +127,10 @@ def simulate(
         if kind is not None:
             if kind.periodic != (seen.fsr is not None):
                 raise ValueError(f"{driver} {'needs' if kind.periodic else 'cannot show'} a Fabry–Pérot scene")
-            yield from _serve(driver, kind(seen, _wire(link or kind.link, paced, folder, port), rng))
+            device = kind(seen, _wire(link or kind.link, paced, folder, port), rng)
+            if isinstance(device, Digitiser) and effects:
+                device.cavity = Cavity(**{key: value for name in effects for key, value in EFFECTS[name].items()})
+            yield from _serve(driver, device)
         elif driver == "sim":
             if not isinstance(scene, str):
                 raise ValueError("the sim driver takes a scene by name")

@@ -96,8 +96,8 @@ class Response(Table, frozen=True):
     profiles: Annotated[tuple[Profile, ...], Meta(max_length=64)] = ()
 
     def __post_init__(self) -> None:
-        if (self.shape == "airy") != (self.fsr is not None):
-            raise ValueError('shape = "airy" needs fsr, and no other shape takes it')
+        if self.shape != "measured" and (self.shape == "airy") != (self.fsr is not None):
+            raise ValueError('shape = "airy" needs fsr, and no other shape but "measured" takes it')
         if (self.shape == "measured") != bool(self.profiles):
             raise ValueError('shape = "measured" needs profiles (run linestream calibrate); no other shape takes them')
         if self.pixel_width and self.shape in ("airy", "measured"):
@@ -163,7 +163,7 @@ class Calibration(Table, frozen=True):
         if self.version > FORMAT_VERSION:
             raise ValueError(f"version: format {self.version} is newer than this release reads; upgrade linestream")
         if self.axis.reference is not None and self.response.fsr is None:
-            raise ValueError('axis.reference applies only to shape = "airy"')
+            raise ValueError('axis.reference applies only to shape = "airy", or another with fsr')
         if self.sweep and (self.sweep.sidebands is None) == (self.response.fsr is None):
             raise ValueError("sweep: needs either response.fsr or sweep.sidebands, to give the axis its scale")
 

@@ -13,13 +13,14 @@ import msgspec
 
 from linestream.daemon.acquired import Array
 from linestream.daemon.config import CalibrationFile, Config
-from linestream.daemon.health import Warnings
+from linestream.daemon.health import FitHistory, Warnings
 from linestream.daemon.learned import UNCALIBRATED, origin_line, save_learned
-from linestream.daemon.pipeline.departure import shows_lines
+from linestream.daemon.pipeline.departure import looks_wider, shows_lines
 from linestream.daemon.pipeline.learning_messages import Answer, PackedScan, Request
 from linestream.daemon.pipeline.scan_solver import ScanSolver
 from linestream.drivers.scan import Scan
 from linestream.solver.calibration import parse_calibration
+from linestream.solver.result import Result
 
 log = logging.getLogger(__name__)
 DEPARTURE_SECONDS = 10.0  # a departure that lasts this long is no passing event
@@ -89,6 +90,7 @@ class Learner:
         self._attempt: _Attempt | None = None
         self._base: CalibrationFile | None = None
         self._scans: list[PackedScan] = []
+        self._widths = FitHistory()
         self._failures = 0
         self._next_attempt = -math.inf
         self._is_first_draft = self._is_stopped = False
@@ -112,10 +114,14 @@ class Learner:
             self._begin(base).join(WAIT_SECONDS if config.pipeline.overload == "wait" else 0)
         return self._outcome()
 
-    def after_solving(self, solver: ScanSolver, scan: Scan, dark: Array | None, poor_seconds: float | None) -> None:
+    def after_solving(
+        self, solver: ScanSolver, scan: Scan, dark: Array | None, result: Result, poor_seconds: float | None
+    ) -> None:
         """`poor_seconds` is how long most scans have departed from the calibration; None while they do not."""
         policy = self._config().pipeline
-        has_departed = poor_seconds is not None and poor_seconds >= min(DEPARTURE_SECONDS, policy.poor_fit_seconds)
+        wide_seconds = self._widths.add(policy.recalibrate and looks_wider(result), time.monotonic())
+        patience = min(DEPARTURE_SECONDS, policy.poor_fit_seconds)
+        has_departed = any(seconds is not None and seconds >= patience for seconds in (poor_seconds, wide_seconds))
         if not (self._is_first_draft or (policy.recalibrate and has_departed)) or not self._is_free():
             self._scans = []
             return
@@ -128,6 +134,7 @@ class Learner:
     def _start_afresh(self, base: CalibrationFile) -> None:
         self._cancel()
         self._base, self._attempt, self._scans = base, None, []
+        self._widths = FitHistory()
         self._failures, self._next_attempt, self._is_first_draft = 0, -math.inf, False
         if base is UNCALIBRATED:
             self._warnings.set("uncalibrated", "there is no calibration yet; one is learned once scans show lines")

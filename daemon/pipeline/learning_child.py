@@ -10,7 +10,9 @@ from linestream.daemon.config import CalibrationFile
 from linestream.daemon.pipeline.learning_messages import Answer, Request
 from linestream.daemon.pipeline.scan_solver import ScanSolver
 from linestream.drivers.scan import Scan
+from linestream.solver.calibrate.etalon import calibrate_etalon
 from linestream.solver.calibrate.exposures import LampError
+from linestream.solver.calibrate.modulated import calibrate_modulated
 from linestream.solver.calibrate.renewal import prediction_cost, renewed
 from linestream.solver.calibrate.writing import calibration_text
 from linestream.solver.calibration import Calibration, parse_calibration
@@ -22,15 +24,27 @@ def answer(request: Request) -> Answer:
     scans = [scan.unpacked() for scan in request.scans]
     old = parse_calibration(request.calibration) if request.calibration else None
     count = len(scans) - (max(len(scans) // 3, 1) if old else 0)
-    earlier, later, first = scans[:count], scans[count:], scans[0]
-    fsr = float(first.settings["fsr"]) if "fsr" in first.settings and "sweep_sigma" in first.settings else None
+    earlier, later = scans[:count], scans[count:]
     try:
-        new = renewed([(scan.axis, scan.values) for scan in earlier], old, first.unit, first.saturation, fsr)
+        new = _measured(earlier, old)
     except LampError as error:
         return Answer(cause=str(error))
     if old and np.median(_gains(old, new, later)) < CLEAR_GAIN:
         return Answer(cause="a new one predicts later scans no better")
     return Answer(calibration_text(new, [f"Measured by the linestream daemon, on {count} of its own scans."]))
+
+
+def _measured(scans: Sequence[Scan], old: Calibration | None) -> Calibration:
+    """Raises LampError."""
+    first, arrays = scans[0], [(scan.axis, scan.values) for scan in scans]
+    fsr, sidebands = (float(first.settings.get(key, 0)) for key in ("fsr", "sidebands"))
+    is_straight, unit = "sweep_sigma" in first.settings, str(first.settings.get("sweep_unit", ""))
+    # A saved trace is still against time. The calibration then has a [sweep] table, by which each is straightened.
+    if old is None and fsr and not is_straight:
+        return calibrate_etalon(arrays, fsr, unit, axis_unit=first.unit, saturation=first.saturation).calibration
+    if old is None and sidebands and not is_straight:
+        return calibrate_modulated(arrays, sidebands, unit, saturation=first.saturation).calibration
+    return renewed(arrays, old, first.unit, first.saturation, fsr if fsr and is_straight else None)
 
 
 def _gains(old: Calibration, new: Calibration, scans: Sequence[Scan]) -> list[float]:

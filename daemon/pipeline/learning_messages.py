@@ -7,6 +7,8 @@ import numpy as np
 
 from linestream.drivers.scan import Scan, Setting
 
+_SWEEP_SETTINGS = "fsr", "sidebands", "sweep_unit", "sweep_sigma"
+
 
 class PackedScan(msgspec.Struct):
     axis: bytes
@@ -19,8 +21,9 @@ class PackedScan(msgspec.Struct):
     def of(cls, scan: Scan) -> Self:
         axis, values = (np.asarray(part, float).tobytes() for part in (scan.axis, scan.values))
         saturation = None if scan.saturation is None else float(scan.saturation)
-        settings = {key: float(scan.settings[key]) for key in ("fsr", "sweep_sigma") if key in scan.settings}
-        return cls(axis, values, scan.unit, saturation, dict(settings))
+        settings = {key: scan.settings[key] for key in _SWEEP_SETTINGS if key in scan.settings}
+        plain = {key: value if isinstance(value, str) else float(value) for key, value in settings.items()}
+        return cls(axis, values, scan.unit, saturation, dict(plain))
 
     def unpacked(self) -> Scan:
         axis, values = np.frombuffer(self.axis), np.frombuffer(self.values)

@@ -96,7 +96,7 @@ class Processing:
         # A scan that the calibration does not suit is the very one on which to try the next.
         if "solver_error" not in result.flags:
             self._trial_scan = item.scan
-        self._learner.after_solving(solver, scan, dark, self._judge(scan, result, failure))
+        self._learner.after_solving(solver, scan, dark, result, self._judge(scan, result, failure))
 
     def _solver_in_force(self) -> ScanSolver:
         solver = self._solver

@@ -15,12 +15,13 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from linestream.drivers.config import Table, Text
+from linestream.drivers.config import Text
 from linestream.drivers.configured import ConfiguredDriver
 from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.file_sources.files_read import FilesRead, Version
 from linestream.drivers.file_sources.notes import NoteLog
-from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
+from linestream.drivers.file_sources.source_config import SourceConfig
+from linestream.drivers.files import ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 
 MOST_FILES = 200_000
@@ -29,12 +30,11 @@ _CHUNK_BYTES = 2**20
 _DRAFTS = (".*", "~*", "*~", "*.tmp", "*.temp", "*.part", "*.partial", "*.filepart", "*.crdownload")
 
 
-class FolderConfig(Table, frozen=True):
+class FolderConfig(SourceConfig, frozen=True):
     path: Text
     pattern: Text = "*"
     settle: Annotated[float, Meta(ge=0, le=3600)] = 1.0
     ledger: Text | None = None
-    read: ReadOptions = ReadOptions()
 
 
 class FolderDriver(ConfiguredDriver[FolderConfig]):
@@ -151,7 +151,8 @@ settle = 1.0            # seconds for which a file must stay unchanged
         for number, scan in enumerate(scans):
             if number not in self._recorded.get(version, ()):
                 receipt = f"{self._key} {json.dumps([*version, number, len(scans)])}"
-                self._scans.append(replace(scan, time=saved, identity=name, file=name, receipt=receipt))
+                scaled = replace(scan, settings=self.config.scale)
+                self._scans.append(replace(scaled, time=saved, identity=name, file=name, receipt=receipt))
 
     def _forget_progress(self, present: set[Version]) -> None:
         """Of the files that are done or gone. An empty folder may be a share that is not mounted."""

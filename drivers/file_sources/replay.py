@@ -10,19 +10,19 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from linestream.drivers.config import Rate, Table, Text
+from linestream.drivers.config import Rate, Text
 from linestream.drivers.configured import ConfiguredDriver
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, EndOfScans
 from linestream.drivers.file_sources.notes import NoteLog
-from linestream.drivers.files import ReadOptions, ScanFileError, read_scans
+from linestream.drivers.file_sources.source_config import SourceConfig
+from linestream.drivers.files import ScanFileError, read_scans
 from linestream.drivers.scan import Scan
 
 
-class ReplayConfig(Table, frozen=True):
+class ReplayConfig(SourceConfig, frozen=True):
     files: Annotated[tuple[Text, ...], Meta(min_length=1)]
     rate: Rate = 10.0
     loop: bool = False
-    read: ReadOptions = ReadOptions()
 
 
 class ReplayDriver(ConfiguredDriver[ReplayConfig]):
@@ -60,7 +60,7 @@ loop = true             # start again after the last scan
             self._begin_next_file()
         if not self._is_due(self.config.rate):
             return None
-        return replace(self._waiting.popleft(), time=time.time(), settings=self.settings)
+        return replace(self._waiting.popleft(), time=time.time(), settings={**self.settings, **self.config.scale})
 
     def close(self) -> None:
         """No file is held open."""

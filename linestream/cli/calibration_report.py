@@ -43,7 +43,8 @@ def _shape(findings: Findings) -> str:
     response = findings.calibration.response
     if response.fsr:
         finesse = response.fsr / fwhm_at(np.zeros(1), response.fwhm)[0]
-        return f"airy, free spectral range {response.fsr:g}, finesse {finesse:.1f}"
+        shape = "airy" if response.shape == "airy" else "measured (an Airy peak, blurred or distorted by the amplifier)"
+        return f"{shape}, free spectral range {response.fsr:g}, finesse {finesse:.1f}"
     details = f", Lorentzian fraction {response.lorentz_fraction:g}" * (response.shape == "voigt")
     details += ", averaged over each pixel" * bool(response.pixel_width)
     details += ", changing along the axis" * (len(response.profiles) > 1)

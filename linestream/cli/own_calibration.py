@@ -43,7 +43,7 @@ def own_calibration(
     except RequestError as error:
         for path, content in loaded.items():  # The reader's choice of columns may be the cause.
             print_notes(path, content.notes)
-        raise RequestError(f"{error}. The scans cannot calibrate themselves, so give --calibration") from None
+        raise RequestError(f"{error}. Or give --calibration, so that the scans need not calibrate themselves") from None
     assumed = "the narrowest lines were taken for the instrument's shape"
     assumed += "" if scale else ", and the axis for right"
     complain("\n  ".join([f"no --calibration, so {assumed}:", *map(printable, report(findings))]))

@@ -19,6 +19,7 @@ _SCENES = (
     "for a scope, laser-modes or misaligned-cavity."
 )
 _FAULTS = "silence, garbage, cut, late, unplug, flipped-bit, missed-trigger or stale. Repeat it for several in turn."
+_EFFECTS = "For a scope: invert, transverse, skew, ringing, hum, short or sidebands. May be repeated."
 
 
 def simulate(
@@ -28,6 +29,7 @@ def simulate(
     every: Annotated[float, typer.Option(min=0.1, max=1e6, metavar="SECONDS", help="Time between faults.")] = 10.0,
     port: Annotated[int, typer.Option(min=0, max=65535, help="Loopback port, for VISA; 0 takes a free one.")] = 0,
     seed: Annotated[int, typer.Option(min=0, help="Seed of the noise.")] = 0,
+    effect: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_EFFECTS)] = None,
 ) -> None:
     """Serve a simulated instrument until stopped, and print a config that reaches it."""
     from linestream.sim_instrument import simulation
@@ -35,7 +37,9 @@ def simulate(
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         with refusing(ValueError):
-            running = stack.enter_context(simulation.simulate(driver, scene, seed=seed, port=port))
+            running = stack.enter_context(
+                simulation.simulate(driver, scene, seed=seed, port=port, effects=effect or ())
+            )
             for name in fault or ():
                 running.check_fault(name)
         calibration = Path(stack.enter_context(TemporaryDirectory(prefix="linestream-"))) / "calibration.toml"

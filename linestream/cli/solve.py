@@ -179,8 +179,7 @@ class _Report:
         if self._files > 1 or item.count > 1:
             path = path.with_stem(f"{path.stem}-{self._solved:03}")
         title = printable(item.path.name + f", scan {item.number}" * (item.count > 1))
-        is_periodic = self._calibration.response.fsr is not None
-        save(draw_result(item.scan, item.result, title, unit, is_periodic, self._log), path)
+        save(draw_result(item.scan, item.result, title, unit, self._calibration.response.fsr, self._log), path)
 
 
 @contextmanager

@@ -17,11 +17,12 @@ _SCAN, _FIT, _LINE, _FLAGGED = "#52606d", "#d1402f", "#1f6fb2", "#e08a00"
 _CURVES = "#2a9d5c", "#8e5bb5"  # in turn, so that neighbours differ
 _MOST_LABELS = 24
 _MOST_CURVES = 100
+_MARGIN = 0.02  # of an order, so that a line at 0 shows
 _HEADROOM = 1.35  # for the labels
 
 
-def draw_result(scan: Scan, result: Result, title: str, unit: str, is_periodic: bool, log: bool = False) -> "Figure":
-    """The scan with its fit, the residual, and the lines. Lines folded into one order get an axis of their own.
+def draw_result(scan: Scan, result: Result, title: str, unit: str, period: float | None, log: bool = False) -> "Figure":
+    """The scan with its fit, the residual, and the lines. Lines folded into one `period` get an axis of their own.
 
     With `log`, signal and intensities are on a logarithmic scale, which turns linear within the noise.
     """
@@ -36,12 +37,13 @@ def draw_result(scan: Scan, result: Result, title: str, unit: str, is_periodic: 
         _draw_curves(top, axis, result)
         middle.plot(axis, scan.values - result.fit, color=_SCAN, linewidth=0.7)
         middle.axhspan(-result.noise, result.noise, color=_LINE, alpha=0.2, linewidth=0, label="typical noise")
-        middle.legend(loc="upper right", fontsize="small")
-    top.legend(loc="upper right", fontsize="small")
-    summary = ", ".join([f"{len(result.lines)} lines", f"reduced χ² {result.reduced_chi2:.2f}", *result.flags])
+    count = len(result.lines)
+    summary = ", ".join([f"{count} line{'s' * (count != 1)}", f"reduced χ² {result.reduced_chi2:.2f}", *result.flags])
     top.set_title(f"{title}: {summary}", loc="left", parse_math=False)
     middle.sharex(top)
-    if not is_periodic:
+    if period:
+        bottom.set_xlim(-_MARGIN * period, (1 + _MARGIN) * period)
+    else:
         bottom.sharex(top)
     _draw_lines(bottom, result, log)
     if log:
@@ -50,13 +52,15 @@ def draw_result(scan: Scan, result: Result, title: str, unit: str, is_periodic: 
         top.set_yscale("symlog", linthresh=floor, linscale=0.5)
         middle.set_yscale("symlog", linthresh=floor)
         top.autoscale(axis="y")
-    place = "position within one order" if is_periodic else "position"
+    place = "position within one order" if period else "position"
     bottom.set_xlabel(f"{place} ({unit})" if unit else place, parse_math=False)
     for panel, label in ((top, "signal"), (middle, "scan − fit"), (bottom, "line intensity")):
         panel.set_ylabel(label)
         panel.spines[["top", "right"]].set_visible(False)
     top.tick_params(labelbottom=False)
-    middle.tick_params(labelbottom=is_periodic)
+    middle.tick_params(labelbottom=bool(period))
+    # Inside a panel, it would hide the lines at one end.
+    figure.legend(loc="outside lower center", ncols=7, fontsize="small", frameon=False)
     return figure
 
 
@@ -102,4 +106,3 @@ def _draw_lines(panel: "Axes", result: Result, log: bool) -> None:
         panel.set_ylim(least, least * (max(intensities) / least) ** _HEADROOM)
     else:
         panel.set_ylim(0, _HEADROOM * max(intensities) or 1)
-    panel.legend(loc="upper right", fontsize="small")

@@ -23,11 +23,15 @@ class Curve(NamedTuple):
     Attributes:
         spread: (terms, n) the covariance of the coefficients is spread @ spread.T.
         strain: χ² of the coefficients against their plausible sizes.
+        misfit: the mean χ² of a pair, or 1 if that is less.
+        cost: the negative log probability of the pairs, given their errors and those sizes, but for a constant.
     """
 
     series: Array
     spread: Array
     strain: float
+    misfit: float
+    cost: float
 
     def at(self, u: Array) -> Array:
         return np.asarray(np.polynomial.chebyshev.chebval(u, np.append(0, self.series)))
@@ -54,5 +58,10 @@ def fit_curve(early: Array, late: Array, errors: Array, leeway: Array | float = 
     spread = np.linalg.inv(np.linalg.qr(design, mode="r"))
     series = spread @ (spread.T @ (steps.T @ errors**-2))
     # Pairs that disagree by more than their noise, as under vibration, widen the error.
-    excess = max(float(np.mean(((steps @ series - 1) / errors) ** 2)), 1.0)
-    return Curve(series, spread * excess**0.5, float(np.sum((restraint @ series) ** 2)))
+    misses = (steps @ series - 1) / errors
+    excess = max(float(np.mean(misses**2)), 1.0)
+    strain = float(np.sum((restraint @ series) ** 2))
+    volumes = np.concatenate([errors, 1 / np.diag(restraint)[1:], 1 / np.abs(np.diag(spread))])
+    return Curve(
+        series, spread * excess**0.5, strain, excess, float((misses @ misses + strain) / 2 + np.log(volumes).sum())
+    )

@@ -5,6 +5,7 @@ the trace, and the shortest period that fits is taken. Its pairs are then measur
 which suits blends, clipped peaks and any skew or ringing as well as single lines.
 """
 
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -25,6 +26,7 @@ from linestream.sweep.pairing import (
 )
 from linestream.sweep.peaks import find_sweep_peaks
 from linestream.sweep.sweep import Array, Peaks, Sweep, SweepError
+from linestream.sweep.turns import find_slopes
 
 PERIOD_RATIO = 1.3  # between the period and the one expected
 FINESSE_RATIO = 1.5
@@ -33,6 +35,11 @@ CONFIDENCE = 0.99  # that a longer period fits better by more than chance
 MORE_LIGHT = 1.3  # a period that explains so much more of the trace is the better one, unless the ramp turns
 FILLED = 0.8  # of the trace: a period that is seen over this much of it is no mere spacing of a laser's modes
 ANCHORS, PARTNERS = 5, 16  # tall peaks, and the nearest like ones to each, that are tried as repeats
+MOST_SLOPES = 3
+JITTERS = np.array([0, 0.001, 0.003, 0.01])  # orders, by which vibration may move a peak against its repeat
+WIDTH_NOISE = 3.0  # the relative error of the ratio of two widths, times their signal-to-noise ratio
+SAMPLING_ERROR = 1.0  # the same from straight lines between the samples, times the squared width in samples
+LEAST_FINESSE = 10.0  # wider peaks owe their unequal widths to the background
 MARGIN = 3.0  # FWHM beyond the outermost repeats over which the axis is still trusted
 MOST_MARGIN = 0.25  # orders
 LONE_PAIR_SIGMA = 0.005  # an error this large means that no second pair has measured the curvature
@@ -47,13 +54,38 @@ def linearise(values: Array, step: float, period: float | None = None, finesse: 
         finesse: without `period`, tells one FSR from half or two. With neither, the shortest period that fits holds.
     """
     peaks = find_sweep_peaks(values, step)
+    whole_trace = slice(0, values.size)
+    if period is not None:  # The usual case of a running instrument needs no search for turns.
+        with suppress(SweepError):
+            if (sweep := _on_one_slope(peaks, period, finesse)).whole:
+                return sweep
+    for slope in find_slopes(peaks)[:MOST_SLOPES]:
+        bounds = (0.0, np.inf) if finesse else (slope.shortest / PERIOD_RATIO, slope.longest * PERIOD_RATIO)
+        with suppress(SweepError):
+            sweep = _on_one_slope(peaks.within(slope.samples), period, finesse, bounds)
+            return sweep if slope.samples == whole_trace else _within_trace(sweep, slope.samples, peaks)
+    return _on_one_slope(peaks, period, finesse)
+
+
+def _within_trace(sweep: Sweep, slope: slice, peaks: Peaks) -> Sweep:
+    """The sweep of one slope, counted in the samples of the whole trace. Beyond the slope its axis runs straight on."""
+    first, last = np.diff(sweep.orders)[[0, -1]]
+    before, after = np.arange(-slope.start, 0), np.arange(1, peaks.trace.size - slope.stop + 1)
+    orders = np.concatenate([sweep.orders[0] + first * before, sweep.orders, sweep.orders[-1] + last * after])
+    trusted = slice(slope.start + sweep.trusted.start, slope.start + sweep.trusted.stop)
+    return sweep._replace(orders=orders, trusted=trusted, pairs=sweep.pairs + slope.start, peaks=peaks, whole=False)
+
+
+def _on_one_slope(
+    peaks: Peaks, period: float | None, finesse: float | None, bounds: tuple[float, float] = (0.0, np.inf)
+) -> Sweep:
+    """`bounds` hold for the period unless that is given."""
+    shortest, longest = bounds if period is None else (period / PERIOD_RATIO, period * PERIOD_RATIO)
+    fitting = _pairings(peaks, shortest / LOCAL_RATIO, longest * LOCAL_RATIO)
+    if not (fitting := [each for each in fitting if shortest < _period(peaks, each) < longest]):
+        raise SweepError("no single period of the peaks agrees with volts_per_fsr or seconds_per_fsr")
     if period is not None:
-        fitting = _pairings(peaks, period / (LOCAL_RATIO * PERIOD_RATIO), period * LOCAL_RATIO * PERIOD_RATIO)
-        fitting = [each for each in fitting if 1 / PERIOD_RATIO < _period(peaks, each) / period < PERIOD_RATIO]
-        if not fitting:
-            raise SweepError("no single period of the peaks agrees with volts_per_fsr or seconds_per_fsr")
         return _measure(peaks, max(fitting, key=_merit))
-    fitting = _pairings(peaks, 0, np.inf)
     if finesse is None:
         return _measure(peaks, _shortest(peaks, fitting))
     fitting = [each for each in fitting if _finesse(peaks, each) < FINESSE_RATIO * finesse]
@@ -184,9 +216,10 @@ def _fill_the_trace(peaks: Peaks, pairings: list[Pairing], rival: Pairing) -> bo
 def _measure(peaks: Peaks, pairing: Pairing) -> Sweep:
     size, u, finesse = peaks.trace.size, along(peaks), _finesse(peaks, pairing)
     early, late, curve = u[pairing.early], u[pairing.late], pairing.curve
+    jitter = _jitter(peaks, pairing, finesse)
     for _ in range(3):
         late, errors = _slide(peaks, curve, early, late, 1 / finesse)
-        curve = _stiffest_curve(early, late, errors)
+        curve = _likeliest_curve(early, late, errors, jitter)
     probes = terms(np.linspace(early.min(), late.max(), 25))
     sigma = float(curve.sigma(probes - probes.mean(axis=0)).max())
     pairs = (np.column_stack([early, late]) + 1) * (size - 1) / 2
@@ -200,10 +233,25 @@ def _measure(peaks: Peaks, pairing: Pairing) -> Sweep:
     return Sweep(orders, trusted, sigma, period, finesse, pairs, peaks, pairing.whole)
 
 
-def _stiffest_curve(early: Array, late: Array, errors: Array) -> Curve:
-    """That of a usual piezo, unless the pairs show that this sweep bends more."""
-    curve = fit_curve(early, late, errors)
-    return curve if curve.strain < 3 * USUAL_STRAIN else fit_curve(early, late, errors, LEEWAY)
+def _likeliest_curve(early: Array, late: Array, errors: Array, least_jitter: float) -> Curve:
+    """That of a usual piezo, unless the pairs show that this sweep bends more, or that vibration moves its peaks."""
+    curve = fit_curve(early, late, np.hypot(errors, least_jitter))
+    if curve.strain < USUAL_STRAIN and curve.misfit < USUAL_STRAIN:
+        return curve
+    jitters = np.unique(np.maximum(JITTERS, least_jitter))
+    curves = [fit_curve(early, late, np.hypot(errors, each), leeway) for each in jitters for leeway in (1.0, LEEWAY)]
+    return min(curves, key=lambda each: each.cost)
+
+
+def _jitter(peaks: Peaks, pairing: Pairing, finesse: float) -> float:
+    """In orders. Vibration that changes a peak's width by some share also moves it, by about that share of a FWHM."""
+    if finesse < LEAST_FINESSE:
+        return 0.0
+    u, both = along(peaks), np.stack([pairing.early, pairing.late])
+    changes = np.diff(np.log(peaks.widths[both] * pairing.curve.slope(u[both])), axis=0)[0]
+    noise = WIDTH_NOISE * peaks.trace_noise / peaks.heights[pairing.early] + SAMPLING_ERROR / peaks.widths[both[0]] ** 2
+    excess = np.average(changes**2 - noise**2, weights=peaks.heights[pairing.early] ** 2)
+    return float(np.sqrt(max(excess, 0))) / finesse
 
 
 def _slide(peaks: Peaks, curve: Curve, early: Array, late: Array, fwhm: float) -> tuple[Array, Array]:

@@ -71,8 +71,20 @@ def pair_up(peaks: Peaks, similar: Mask, first: int, second: int) -> Pairing | N
     # Low peaks help if they are steady. Among unsteady ones, some would find a partner by chance.
     low = ~tall[:, None] | ~tall
     full = _grown(peaks, similar & low, firm.early, firm.late, tall)
+    full = full and _without_strays(peaks, full, firm, tall)
     is_steady = full and full.low_mismatch < MOST_MISMATCH and full.curve.strain < firm.curve.strain + MOST_STRAIN / 4
     return full if is_steady else firm
+
+
+def _without_strays(peaks: Peaks, full: Pairing, firm: Pairing, tall: Mask) -> Pairing:
+    """A low peak may have been paired with its repeat's neighbour. The tall peaks' curve then misses it widely."""
+    u, (widths, errors) = along(peaks), _widths_and_errors(peaks, full.early, full.late)
+    steps = terms(u[full.late]) - terms(u[full.early])
+    kept = np.abs(steps @ firm.curve.series - 1) < GATE_SIGMAS * firm.curve.sigma(steps) + widths[full.early]
+    if kept.all() or not kept.any():
+        return full
+    early, late = full.early[kept], full.late[kept]
+    return _judged(peaks, early, late, fit_curve(u[early], u[late], errors[early], LEEWAY), tall)
 
 
 def _widths_and_errors(peaks: Peaks, early: Indices, late: Indices) -> tuple[Array, Array]:

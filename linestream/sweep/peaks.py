@@ -1,5 +1,7 @@
 """The peaks of a Fabry–Pérot trace. Finding them takes linear time."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.ndimage import grey_opening, median_filter, uniform_filter1d
 from scipy.signal import find_peaks
@@ -11,6 +13,8 @@ FEWEST_SAMPLES_PER_FWHM = 1.6  # below this a peak's height depends more on the 
 MOST_PEAKS = 240
 DETECTION_SIGMAS = 8.0
 FAINTEST = 0.04  # of the tallest peak; fainter ones add nothing to the axis
+PARTS = 8  # of the trace, each of which offers its tallest peak
+NEARLY_TALLEST = 0.8
 WIDTH_RATIO = 5.0  # between any peak and the tallest, which may be a blend, or lie on a faster slope
 BASELINE_SPAN = 24  # FWHM, beyond which a Lorentzian is under 0.2 %: what varies more slowly is hum or drift
 # The median of a trace lies at least this share of its span below the top. A sinusoid, of finesse 2, has a half.
@@ -28,7 +32,7 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST) -> 
     filled = _without_gaps(values)
     despiked = median_filter(filled, 3, mode="nearest")
     _require_upright(despiked, step)
-    fwhm = _tallest_width(despiked)
+    fwhm = _tall_width(despiked)
     window = 2 * int(fwhm / 8) + 1
     trace = uniform_filter1d(filled, window, mode="nearest")
     # At a low finesse the fringes leak into the estimate. The noise of a less smoothed trace bounds it from above.
@@ -75,10 +79,20 @@ def _noise(trace: Array, lag: int) -> float:
     return float(np.median(np.abs(differences)) / 0.6745 / np.sqrt(20))
 
 
-def _tallest_width(trace: Array) -> float:
-    """The FWHM of the tallest peak, in whole samples."""
-    top = int(trace.argmax())
-    below = np.flatnonzero(trace < (trace[top] + np.percentile(trace, 10)) / 2)
-    sides = np.concatenate([[-1], below, [trace.size]])
+def _tall_width(trace: Array) -> float:
+    """The usual FWHM of the tallest peaks, in whole samples. The very tallest may lie on a flyback or at a turn."""
+    floor, edges = np.percentile(trace, 10), np.linspace(0, trace.size, PARTS + 1).astype(int)
+    tops = [start + int(trace[start:stop].argmax()) for start, stop in pairwise(edges)]
+    spans = {_span_above(trace, top, (trace[top] + floor) / 2) for top in tops if _is_tall(trace, top, floor)}
+    widths = sorted(stop - start for start, stop in spans)
+    return float(np.clip(widths[len(widths) // 2], 1, trace.size / 4))
+
+
+def _is_tall(trace: Array, top: int, floor: float) -> bool:
+    return bool(trace[top] - floor >= NEARLY_TALLEST * (trace.max() - floor))
+
+
+def _span_above(trace: Array, top: int, level: float) -> tuple[int, int]:
+    sides = np.concatenate([[-1], np.flatnonzero(trace < level), [trace.size]])
     after = int(np.searchsorted(sides, top))
-    return float(np.clip(sides[after] - sides[after - 1] - 1, 1, trace.size / 4))
+    return int(sides[after - 1]) + 1, int(sides[after])

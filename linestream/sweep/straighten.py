@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linestream.sweep.hum import without_hum
+from linestream.sweep.baseline import levelled
 from linestream.sweep.orders import linearise
 from linestream.sweep.peaks import digitiser_step
 from linestream.sweep.sidebands import scale_by_sidebands, sideband_error
@@ -51,13 +51,13 @@ def find_sweep(
 def straighten(
     values: Array, sweep: Sweep, scale: Scale, zero: float, ceiling: float | None = None, *, falling: bool = False
 ) -> Straightened:
-    """The values (samples,) less their hum, except where they clip at `ceiling`.
+    """The values (samples,) on a level baseline, except where they clip at `ceiling`.
 
     Args:
         zero: the order from which frequencies count; with sidebands, they count from the carrier.
         falling: whether the frequency falls along the trace.
     """
-    values = np.where(values >= (np.inf if ceiling is None else ceiling), values, without_hum(values, sweep))
+    values = np.where(values >= (np.inf if ceiling is None else ceiling), values, levelled(values, sweep))
     orders = (sweep.orders[sweep.trusted] - (zero if scale.fsr else 0)) * (-1 if falling else 1)
     settings = {"sweep_sigma": sweep.sigma * scale.size}
     if scale.fsr:

@@ -29,6 +29,12 @@ class Peaks(NamedTuple):
     noise: float
     trace_noise: float
 
+    def within(self, samples: slice) -> "Peaks":
+        """As if the trace held only these samples."""
+        kept = (self.centres >= samples.start) & (self.centres < samples.stop - 1)
+        centres = self.centres[kept] - samples.start
+        return Peaks(centres, self.heights[kept], self.widths[kept], self.trace[samples], self.noise, self.trace_noise)
+
 
 class Sweep(NamedTuple):
     """A sweep with its axis, in periods: free spectral ranges, or spacings of the sidebands.

@@ -18,6 +18,9 @@ MOST_PER_FWHM = 12  # denser samples are binned
 MOST_LINES = 48
 MOST_CUTOUTS = 96
 LEAST_SPAN = 6.0  # FWHM that the axis must hold, to show a line's background on both sides; a wider hump is a continuum
+MONOCHROMATIC = (
+    0.01  # FWHM over wavelength. A hump narrower than this is a laser on an analyser, however small the span
+)
 LEAST_SNR = 12.0
 CROWDING = 0.07  # neighbours' light at a line's flanks, as a share of its height
 
@@ -79,7 +82,7 @@ def choose_peaks(exposures: Sequence[Features], saturation: float | None) -> dic
 
 def _surroundings(features: Features, index: int, lobes: Mask) -> Verdict:
     centre, width, height = features.centre[index], features.width[index], features.height[index]
-    if LEAST_SPAN * width > np.ptp(features.axis):
+    if LEAST_SPAN * width > np.ptp(features.axis) and width > MONOCHROMATIC * centre:
         return Verdict.BROAD
     if not features.axis[0] + 1.2 * width < centre < features.axis[-1] - 1.2 * width:
         return Verdict.CUT

@@ -27,7 +27,7 @@ def measure_detector(
         noise=_digits(dark.noise if dark else least_noise, 3),
         shot=None if shot is None else _digits(shot, 2),
         adapt=True,
-        saturation=None if saturation is None else _digits(saturation, 8),
+        saturation=None if saturation is None else min(_digits(saturation, 8), float(saturation)),  # never up
         # Without a dark scan, the lamp's floor keeps an electronic offset from counting as light.
         dark=_digits(dark.level, 6) if dark else _digits(floor, 4) if abs(floor) > 5 * least_noise else 0.0,
         hot_pixels=dark.hot_pixels if dark else (),

@@ -103,9 +103,19 @@ def scaled_axis(
         )
     ends = np.sort(to_nm(np.array(extent)))
     positions = _error_rows(matches.seen.min(), matches.seen.max(), (ends[0], ends[1]))
-    error = error_table(positions + matches.curve(positions), matches.error_at(positions))
+    error = error_table(positions + matches.curve(positions), _tested_error(matches, positions))
     fit = AxisFit((matches.seen - to_nm.coef[0]) / to_nm.coef[1], matches.true)
     return _correction(true - pixel, *extent), error, fit
+
+
+def _tested_error(matches: Matches, positions: Array) -> Array:
+    """A line further from the others than they span bends the curve to itself, even if it is the wrong line."""
+    gaps = np.diff(matches.seen)
+    near = slice(int(2 * gaps[0] > gaps.sum()), -1 if 2 * gaps[-1] > gaps.sum() else None)
+    if matches.seen[near].size == matches.seen.size:
+        return matches.error_at(positions)
+    rest = fit_curve(matches.seen[near], matches.true[near], matches.sigma[near], matches.curve.degree())
+    return np.asarray(np.hypot(matches.error_at(positions), matches.curve(positions) - rest.curve(positions)))
 
 
 def _error_rows(low: float, high: float, reach: tuple[float, float]) -> Array:

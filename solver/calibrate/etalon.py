@@ -4,13 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.polynomial import Polynomial
 
 from linestream.solver.axis import Array, corrected
-from linestream.solver.calibrate.airy import WELL_MEASURED, AiryFit, airy, apart, fit_airy
+from linestream.solver.calibrate.airy import WELL_MEASURED, AiryFit, apart, distinct_lines, fit_airy, lorentzian
+from linestream.solver.calibrate.bands import SAME_WIDTH
 from linestream.solver.calibrate.choice import excess_error, tolerance_for
 from linestream.solver.calibrate.cutouts import MOST_PER_FWHM
 from linestream.solver.calibrate.detector import measure_detector
+from linestream.solver.calibrate.distortion import as_profile, other_reading
 from linestream.solver.calibrate.exposures import Dark, LampError, RawScan, gather
 from linestream.solver.calibrate.features import binned, find_features
 from linestream.solver.calibrate.findings import AxisFit, Findings, LineFit
@@ -19,11 +22,13 @@ from linestream.solver.calibrate.response import rounded
 from linestream.solver.calibrate.soundness import require_solvable
 from linestream.solver.calibrate.traces import Trace, find_traces
 from linestream.solver.calibration import Axis, Background, Calibration, Correction, Detector, Response, SweepSearch
-from linestream.sweep.hum import without_hum
+from linestream.sweep.baseline import levelled
 from linestream.sweep.straighten import Scale
 
 REACH = 10.0  # FWHM around each peak that are fitted
 LARGE_ERROR = 0.06
+NO_AIRY_PEAK = 0.15
+BORNE_OUT = 0.3  # of the Airy peaks' squared misfit, that another shape may leave
 SAME_UNIT = 0.2  # an axis whose period is this close to the FSR is in its unit already
 STRAIGHT = 0.01  # FWHM; an axis that needs less correction than this needs none
 MOST_DEGREE = 11
@@ -58,11 +63,20 @@ def calibrate_etalon(
     measured = sorted((_measure(trace, detector, fsr) for trace in traces), key=lambda each: each.error)
     typical = measured[(len(measured) - 1) // 2]
     trace, sweep, fwhm = typical.trace, typical.trace.sweep, typical.fit.cavity_width * fsr
+    if len(sweep.pairs) < 2 and typical.error > NO_AIRY_PEAK:
+        raise LampError(
+            "two humps look alike, but neither is an Airy peak, so they may be groups of lines within one order. Let "
+            "the ramp span more than one FSR, or calibrate on a single line"
+        )
     is_frequency = abs(trace.period / fsr - 1) < SAME_UNIT
     correction = _correction(trace, fsr, fwhm, is_frequency)
     error = ((0.0, float(f"{sweep.sigma * fsr:.2g}")),) if correction else ()
+    tolerance = tolerance_for(typical.error)
+    response = Response("airy", min(rounded(fwhm, fwhm / 1000), fsr / 2), tolerance=tolerance, fsr=fsr)
+    if typical.fit.curve is not lorentzian:
+        response = replace(response, shape="measured", profiles=(as_profile(typical.fit.curve, fwhm / fsr),))
     calibration = Calibration(
-        Response("airy", min(rounded(fwhm, fwhm / 1000), fsr / 2), tolerance=tolerance_for(typical.error), fsr=fsr),
+        response,
         axis=Axis(unit or axis_unit * is_frequency, None, correction, error=error),
         background=Background("constant"),
         detector=detector,
@@ -76,7 +90,7 @@ def calibrate_etalon(
         [(trace.axis, trace.values)],
         typical.peaks,
         typical.lines,
-        {"airy": typical.error},
+        {response.shape: typical.error},
         (rounded(low, fwhm / 100), rounded(high, fwhm / 100)),
         typical.fit.cavity_width / float(np.diff(sweep.orders[sweep.trusted]).max()),
         AxisFit(seen.ravel(), (corrected(seen, correction).mean(axis=1)[:, None] + [-fsr / 2, fsr / 2]).ravel()),
@@ -107,8 +121,10 @@ def _measure(trace: Trace, detector: Detector, fsr: float) -> _Measured:
     left, right = (trace.orders_at(peaks.centres + side * peaks.widths)[inside] for side in (-0.5, 0.5))
     centres, widths, heights = (left + right) / 2, right - left, peaks.heights[inside] / peaks.heights.max()
     orders, y, variance = _samples_near(trace, detector, centres, float(np.median(widths[heights > WELL_MEASURED])))
-    fit = fit_airy(orders, y, variance, np.array([centres, widths, heights]))
-    lines, verdicts, errors = [], [], []
+    fits = _fits(orders, y, variance, np.array([centres, widths, heights]))
+    fit, lines, verdicts = fits[-1], [], []
+    cores = np.zeros(0, np.intp)
+    tops = np.zeros(0)
     for position, centre, height in zip(trace.on_axis(peaks.centres[inside]).tolist(), centres, heights, strict=True):
         mode = int(np.argmin(apart(fit.phase, centre)))
         is_measured = min(height, fit.height[mode]) > WELL_MEASURED
@@ -120,21 +136,39 @@ def _measure(trace: Trace, detector: Detector, fsr: float) -> _Measured:
         near, core = np.abs(offsets) < min(5, 0.5 / fit.cavity_width), np.abs(orders - centre) < fit.width[mode]
         data, model = (y[near] - fit.floor) / top, (fit.at(orders[near]) - fit.floor) / top
         u = np.linspace(-3, 3, 241)
-        curve = np.array([u, airy(u * fit.cavity_width, fit.cavity_width)])
+        curve = np.array([u, fit.curve(u)])
         lines.append(LineFit(position, float(fit.width[mode] * fsr), used, offsets[near], data, model, curve))
-        errors.append([(y - fit.at(orders))[core] / top, variance[core] / top**2])
+        cores, tops = np.append(cores, np.flatnonzero(core)), np.append(tops, np.full(core.sum(), top))
     if not any(line.used for line in lines):
         raise LampError("the peaks repeat, but no Airy peak fits them; check the column, the alignment and the source")
-    residual, noise = np.hstack(errors)
-    freedom = np.full(residual.size, max(1 - 3 * np.sum(fit.height > WELL_MEASURED) / max(residual.size, 1), 0.2))
-    return _Measured(trace, fit, excess_error(residual, noise, freedom, noise), lines, verdicts)
+    noise = variance[cores] / tops**2
+    freedom = np.full(cores.size, max(1 - 3 * np.sum(fit.height > WELL_MEASURED) / max(cores.size, 1), 0.2))
+    errors = [excess_error((y - each.at(orders))[cores] / tops, noise, freedom, noise) for each in fits]
+    # A distortion changes with the ramp's speed, so half of it stays in doubt.
+    return _Measured(trace, fit, max(errors[-1], errors[0] / 2), lines, verdicts)
+
+
+def _fits(orders: Array, y: Array, variance: Array, peaks: Array) -> list[AiryFit]:
+    """Airy peaks; and after them the reading that the tallest line suggests, if all the lines bear it out."""
+    plain = fit_airy(orders, y, variance, distinct_lines(peaks))
+    if (reading := other_reading(plain, orders, y, variance)) is None:
+        return [plain]
+    other = fit_airy(orders, y, variance, reading.peaks, reading.curve)
+    before, after = ((y - fit.at(orders)) ** 2 - variance for fit in (plain, other))
+    if after.sum() > BORNE_OUT * before.sum():
+        return [plain]
+    if other.curve is lorentzian:
+        return [other]
+    # The bench distorts all lines alike. A shape that one source has by itself would split the others.
+    widths = other.width[other.height > WELL_MEASURED * other.height.max()]
+    return [plain, other] if widths.max() < SAME_WIDTH * widths.min() else [plain]
 
 
 def _samples_near(trace: Trace, detector: Detector, centres: Array, width: float) -> tuple[Array, Array, Array]:
     """Order, and value and noise variance for a tallest peak of 1; binned, without clipped samples."""
     sweep, tallest = trace.sweep, trace.sweep.peaks.heights.max()
     size = max(int(width * sweep.period / (2 * MOST_PER_FWHM)), 1)
-    values = np.where(trace.values >= (detector.saturation or np.inf), np.nan, without_hum(trace.values, sweep))
+    values = np.where(trace.values >= (detector.saturation or np.inf), np.nan, levelled(trace.values, sweep))
     values -= np.nanpercentile(values, 10)
     variance = ((detector.noise or 0) ** 2 + (detector.shot or 0) * np.maximum(values, 0)) / len(trace.exposure.scans)
     orders, y, variance = (binned(part[sweep.trusted], size) for part in (sweep.orders, values, variance))
@@ -145,10 +179,12 @@ def _samples_near(trace: Trace, detector: Detector, centres: Array, width: float
 
 def _correction(trace: Trace, fsr: float, fwhm: float, is_frequency: bool) -> Correction | None:
     """The trace's axis becomes frequency. One that is nearly frequency already keeps its middle, or is left alone."""
-    axis, trusted = trace.axis, trace.sweep.trusted
+    axis, orders, trusted = trace.axis, trace.sweep.orders, trace.sweep.trusted
+    if not trace.sweep.whole:  # The other slopes have other curves.
+        axis, orders, trusted = axis[trusted], orders[trusted], slice(None)
     centre, half = (axis[0] + axis[-1]) / 2, np.ptp(axis) / 2
-    zero = trace.orders_at(np.array(axis.size / 2 - 0.5)) - centre / fsr if is_frequency else trace.sweep.orders[0]
-    change = (trace.sweep.orders - zero) * fsr - axis
+    zero = np.interp(centre, axis, orders) - centre / fsr if is_frequency else orders[0]
+    change = (orders - zero) * fsr - axis
     if np.abs(change[trusted]).max() < STRAIGHT * fwhm + trace.sweep.sigma * fsr * is_frequency:
         return None
     # Beyond the repeats the orders are a guess, which only keeps the polynomial from running wild there.

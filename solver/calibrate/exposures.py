@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from linestream.solver.axis import Array
+from linestream.solver.refine.damage import filler
 
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
@@ -140,13 +141,16 @@ def _clamped_noise(values: Array) -> float:
 
 
 def _blank_padding(values: Array) -> None:
-    """Programs fill unused pixels with a constant. The step up from it would pass for a line."""
+    """Programs fill unused pixels with a constant. All that the solver takes for such filler is left out here too."""
     present = np.flatnonzero(np.isfinite(values))
     changes = np.flatnonzero(np.diff(values[present]))
-    if changes.size > FEWEST_SAMPLES and changes.size > 0.7 * np.ptp(changes):
-        for padding in (present[: changes[0] + 1], present[changes[-1] + 1 :]):
-            if padding.size > 4:
-                values[padding] = np.nan
+    if changes.size <= FEWEST_SAMPLES:
+        return
+    known, is_noisy = values[present], changes.size > 0.7 * np.ptp(changes)
+    for end, direction, padding in (0, 1, present[: changes[0] + 1]), (known.size - 1, -1, present[changes[-1] + 1 :]):
+        # Even without a step that would pass for a line, a long constant would pass for a stretch without noise.
+        if filler(known, end, direction) or (is_noisy and padding.size > 4):
+            values[padding] = np.nan
 
 
 def gather(scans: Sequence[RawScan], dark: Dark | None = None) -> list[Exposure]:

@@ -13,6 +13,8 @@ DENSE = 16  # samples per FWHM, above which noise would break one peak into many
 OWN_PEAK = 0.45  # a maximum whose dip is shallower than this share of its height is a shoulder of its neighbour
 TOP = 0.03  # share of the height within which samples count as lying on a peak's top
 TROUGH_REACH = 2.0  # FWHM
+DWARFED = 4.0
+PILE_UP = 5.0  # a digitiser gives a round top's highest step at most three times the samples of the next three
 SHOULDER = 0.1  # of the steepest step; a Gaussian clipped at 99 % of its height still has 0.23
 
 
@@ -93,6 +95,13 @@ def find_features(exposure: Exposure) -> Features:
     )
 
 
+def points_down(values: Array) -> bool:
+    """Whether the dips dwarf the peaks, away from the ends. The gaps between such dips would pass for lines."""
+    smooth = running_median(filled(values), 3)
+    departure = (smooth - running_median(smooth, smooth.size // 3 | 1))[smooth.size // 20 : -(smooth.size // 20)]
+    return bool(-departure.min() > DWARFED * max(departure.max(), 2 * np.median(local_noise(values))))
+
+
 def _untied(values: Array) -> Array:
     """Equal maxima on a clipped top would each be given the whole peak's prominence."""
     return values + np.linspace(0, 1e-9 * np.ptp(values), values.size)
@@ -140,6 +149,8 @@ def clipping_level(features: Features) -> float | None:
     highest = float(values.max())
     if highest in [2.0**bits - 1 for bits in (10, 12, 14, 15, 16, 18)] and features.repeats == 1:
         return highest
+    if _piles_up(values) and not _has_round_shoulders(values, features, int(np.argmax(features.height))):
+        return highest
     cores = [values[features.near(peak, 0.5)] for peak in range(features.centre.size)]
     cores = [core if core.size else values[features.near(peak, 1)] for peak, core in enumerate(cores)]
     tops = [core[core >= core.max() - TOP * height] for core, height in zip(cores, features.height, strict=True)]
@@ -156,6 +167,12 @@ def clipping_level(features: Features) -> float | None:
     if flatness[tallest].max() > max(1.5 * usual, 0.45) and level.size >= 4:
         return float(np.median(level) - 2 * np.std(level))
     return None
+
+
+def _piles_up(values: Array) -> bool:
+    """Whether the highest value is far more common than those just under it, however briefly each peak clips."""
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(counts.size > 4 and counts[-1] >= PILE_UP * counts[-4:-1].mean())
 
 
 def _has_round_shoulders(values: Array, features: Features, peak: int) -> bool:

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from linestream.solver.axis import corrected
+from linestream.solver.calibrate.bands import FOCUS_STEP
 from linestream.solver.calibrate.cutouts import choose_peaks
 from linestream.solver.calibrate.detector import measure_detector
 from linestream.solver.calibrate.exposures import Dark, LampError, RawScan, gather
-from linestream.solver.calibrate.features import Features, find_features
+from linestream.solver.calibrate.features import Features, find_features, points_down
 from linestream.solver.calibrate.few_lines import measure_few_lines
 from linestream.solver.calibrate.findings import Findings, MeasuredResponse
 from linestream.solver.calibrate.many_lines import measure_many_lines
@@ -48,6 +49,8 @@ def calibrate_lamp(
     With `one_width`, as for a cavity, the best measured line alone gives the shape.
     """
     exposures = gather(scans, dark)
+    if all(points_down(exposure.values) for exposure in exposures):
+        raise LampError("the peaks point down; give --invert, or `invert = true` in a config")
     features = [find_features(exposure) for exposure in exposures]
     detector = measure_detector(exposures, features, dark, saturation)
     verdicts = choose_peaks(features, detector.saturation)
@@ -93,7 +96,7 @@ def _why_no_line(verdicts: dict[Peak, Verdict]) -> str:
     if not verdicts:
         return (
             "no lines stand out of the noise. Check that the lamp is lit and that the right columns were read "
-            "(linestream convert shows them), or lengthen the exposure. If the peaks point down, give --invert"
+            "(linestream convert shows them), or lengthen the exposure"
         )
     reasons = Counter(verdicts.values()).most_common()
     left_out = ", ".join(f"{number} {reason}" for reason, number in reasons)
@@ -113,11 +116,12 @@ def _landmarks(measured: MeasuredResponse, verdicts: dict[Peak, Verdict]) -> Lan
         if fitted.size:
             # The axis may drift between exposures, of which not all were fitted.
             drift = centre - np.mean([copy.centre for copy in copies if verdicts[copy] is Verdict.USED] or [centre])
-            rows.append((fitted.mean() + drift, width, FITTED_ERROR * width, peak.height))
+            rows.append((fitted.mean() + drift, width, FITTED_ERROR * width, peak.height, False))
         elif peak.width < WIDEST_LANDMARK * max(width, peak.spacing):
-            rows.append((centre, width, float(np.hypot(ROUGH_ERROR, 1 / peak.snr)) * width, peak.height))
-    position, widths, sigma, height = np.array(rows).T
-    return Landmarks(position, widths, sigma, height, sigma < ROUGH_ERROR * widths)
+            is_band = verdicts[peak] is not Verdict.CLIPPED and peak.width > FOCUS_STEP * max(width, peak.spacing)
+            rows.append((centre, width, float(np.hypot(ROUGH_ERROR, 1 / peak.snr)) * width, peak.height, is_band))
+    position, widths, sigma, height, band = np.array(rows).T
+    return Landmarks(position, widths, sigma, height, sigma < ROUGH_ERROR * widths, band > 0)
 
 
 def _warnings(count: int, cover: float, tolerance: float) -> Iterator[str]:

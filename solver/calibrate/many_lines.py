@@ -18,6 +18,8 @@ from linestream.solver.calibrate.placement import Placement, Scatter, settle
 from linestream.solver.calibrate.response import fwhm_per_width, make_response
 
 USUAL_WINGS = 0.25  # the Lorentzian fraction assumed for the neighbours, until the lines have shown theirs
+WINGS_STEP = 0.05  # a smaller rise of that fraction is not worth another cut
+MOST_CUTS = 5
 
 
 def measure_many_lines(
@@ -48,16 +50,31 @@ def _fit_single_lines(features: Sequence[Features], verdicts: dict[Peak, Verdict
     if not (peaks := _candidates(verdicts)):
         return None
     free, members = _narrowest(features, peaks, USUAL_WINGS)
-    if screening.count_sites(free.cutouts, members) >= screening.FEWEST_LINES:
-        # The first cut had to guess how far the neighbours' wings reach.
-        wings = fit_family(free, members, Scatter(0.02), rounds=2, learn_scatter=False).placement.coefficients
-        free, members = _narrowest(features, peaks, float(np.median(wings)))
+    wings = USUAL_WINGS
+    for _ in range(MOST_CUTS):
+        if screening.count_sites(free.cutouts, members) < screening.FEWEST_LINES:
+            break
+        # A cut has to guess the neighbours' wings. In a row of lines, such as a laser's modes, each fit shows more.
+        fitted = fit_family(free, members, Scatter(0.02), rounds=2, learn_scatter=False).placement
+        guessed, wings = wings, float(np.median(fitted.coefficients))
+        has_risen = wings > guessed + WINGS_STEP
+        features = _above_true_floor(features, fitted) if has_risen else features
+        free, members = _narrowest(features, peaks, wings)
+        if not has_risen:
+            break
     verdicts.update({peak: Verdict.BLENDED for peak, member in zip(peaks, members, strict=True) if not member})
     if screening.count_sites(free.cutouts, members) < screening.FEWEST_LINES:
         return None
     fit, reasons = screening.screen(free, members, shot)
     verdicts.update(zip(peaks, reasons, strict=True))
     return fit
+
+
+def _above_true_floor(features: Sequence[Features], fitted: Placement) -> list[Features]:
+    """Where wings fill the troughs, each peak is taller and wider than it looks."""
+    taller = max(float(np.median(np.max(fitted.area * fitted.unit_line(), axis=1))), 1)
+    wider = max(float(np.exp(np.median(fitted.log_width))), 1)
+    return [replace(found, height=found.height * taller, width=found.width * wider) for found in features]
 
 
 def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[Peak]) -> dict[Peak, Verdict]:

@@ -21,6 +21,9 @@ LEAST_EVIDENCE = 3.0  # log of the odds against a chance match
 ENOUGH_SINGLES = 6  # matched single lines, beside which the rougher peaks add nothing
 STRONG_LINES = 4
 LISTED_SHARES = 0.85, 0.5  # of so many tallest peaks, and of the others, that a table is taken to hold
+UNLIKELY_SHARE = 0.15  # the same of bands, such as a phosphor's, and of peaks that are FAINT
+FAINT = 0.01  # of the least of those tallest peaks
+FEWEST_FOR_PIXELS = 5  # matched lines: three fix a grating's curve, and two test it
 GROWTH_STEPS = 8
 MOST_CHANCE = 0.25  # that a line is matched by chance, where the curve is carried past the lines matched so far
 MOST_ANCHORS = 12  # the tallest lines, through which guesses are drawn
@@ -39,20 +42,28 @@ class WavelengthRequest:
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
-    """(peaks,) positions with their errors, the instrument's width there, and which are fitted single lines."""
+    """(peaks,) positions with their errors, the instrument's width there, and which are single lines or bands."""
 
     position: Array
     fwhm: Array
     sigma: Array
     height: Array
     single: Mask
+    band: Mask
+
+    @property
+    def listed(self) -> Array:
+        """The chance that each is in the right table, which holds the strong lines and lacks most faint ones."""
+        strong = np.sort(self.height)[-min(STRONG_LINES, self.height.size)]
+        shares = np.where(self.height >= strong, *LISTED_SHARES)
+        return np.where(self.band | (self.height < FAINT * strong), UNLIKELY_SHARE, shares)
 
     def mapped(self, to_nm: Polynomial, chosen: Mask) -> "Landmarks":
         """The chosen ones in rising order, on a linear scale in nm."""
         position, scale = to_nm(self.position), abs(to_nm.deriv()(0))
         kept = np.flatnonzero(chosen)[np.argsort(position[chosen])]
         fwhm, sigma = scale * self.fwhm[kept], scale * self.sigma[kept]
-        return Landmarks(position[kept], fwhm, sigma, self.height[kept], self.single[kept])
+        return Landmarks(position[kept], fwhm, sigma, self.height[kept], self.single[kept], self.band[kept])
 
 
 @dataclass(frozen=True)
@@ -90,7 +101,7 @@ def match_axis(
             within = f"the axis is within {MOST_OFFSET - 1:g} nm (for an axis in pixels, give --wavelengths)"
         raise LampError(
             f"the {marks.position.size} lines do not match the table for --lamp. Check the lamp's gases (name each, as "
-            f"in --lamp hg,ar), that at least {'six' if request.rough else 'three'} of its strong lines are in range, "
+            f"in --lamp hg,ar), that at least {'five' if request.rough else 'three'} of its strong lines are in range, "
             f"and that {within}; or leave --lamp out"
         )
     _, matches, name, to_nm = max(found, key=lambda each: each[0])
@@ -137,7 +148,8 @@ def _best_match(marks: Landmarks, table: Array, search: _Search) -> tuple[float,
     if table.size < 3:
         return None
     # The odds that a line falls near a table's line by chance follow the table's density around it.
-    density = np.maximum(np.sum(np.abs(table - seen[:, None]) < 2 * MOST_OFFSET, axis=1), 1) / (4 * MOST_OFFSET)
+    around = 2 * search.offset
+    density = np.maximum(np.sum(np.abs(table - seen[:, None]) < around, axis=1), 1) / (2 * around)
     matches = [
         _grow(marks, table, density, search, start, blur)
         for blur in search.blurs
@@ -159,16 +171,15 @@ def _nearest(table: Array, positions: Array) -> Array:
     return np.asarray(table[np.searchsorted((table[1:] + table[:-1]) / 2, positions)])
 
 
-def _log_odds(miss: Array, sigma: Array, density: Array, height: Array) -> Array:
-    """Of a true match against chance, for each line. The tables hold the strong lines, so they lack most faint ones."""
-    listed = np.where(height >= np.sort(height)[-min(STRONG_LINES, height.size)], *LISTED_SHARES)
+def _log_odds(miss: Array, sigma: Array, density: Array, listed: Array) -> Array:
+    """Of a true match against chance, for each line."""
     likelihood = np.exp(-0.5 * (miss / sigma) ** 2) / (np.sqrt(2 * np.pi) * sigma * density)
     return np.asarray(np.log(1 - listed + listed * likelihood))
 
 
 def _guesses(marks: Landmarks, table: Array, density: Array, search: _Search, blur: float) -> list[Array]:
     """The errors of the positions under the few curves, through two possible matches each, that match most."""
-    seen, sigma = marks.position, np.hypot(blur, marks.fwhm / 10)
+    seen, sigma, listed = marks.position, np.hypot(blur, marks.fwhm / 10), marks.listed
     anchors = np.argsort(-marks.height)[: MOST_ANCHORS if search.bow else None]
     line, entry = np.nonzero(np.abs(table - seen[anchors, None]) < search.offset)
     line = anchors[line]
@@ -181,7 +192,7 @@ def _guesses(marks: Landmarks, table: Array, density: Array, search: _Search, bl
         first, second = np.nonzero((run > 0) & (np.abs(rise) < search.stretch * run))
         slopes = rise[first, second] / run[first, second]
         guesses = error[first, None] + slopes[:, None] * (seen - seen[line[first], None]) + bow * arch
-        odds = _log_odds(_nearest(table, seen + guesses) - seen - guesses, sigma, density, marks.height).sum(axis=1)
+        odds = _log_odds(_nearest(table, seen + guesses) - seen - guesses, sigma, density, listed).sum(axis=1)
         best += [(odds[index], guesses[index]) for index in np.argsort(-odds)[:3]]
     return [guess for _, guess in sorted(best, key=lambda pair: -pair[0])[: MOST_ANCHORS if search.bow else None]]
 
@@ -209,10 +220,18 @@ def _grow(
             reach = np.where(2 * doubt * density < MOST_CHANCE, 3 * scatter + doubt, 0)
         elif step >= 3:
             reach = 4 * matches.scatter + 7 * marks.sigma
-    odds = _log_odds(_nearest(table, seen + error) - seen - error, scatter, density, marks.height)
+    odds = _log_odds(_nearest(table, seen + error) - seen - error, scatter, density, marks.listed)
     # A peak that no correction could have matched says nothing against this one.
     odds = odds[np.abs(_nearest(table, seen) - seen) < search.offset]
     # Each coefficient could have been set to make one line match, or more if the search gave it more room.
     room = np.array([2 * search.offset, search.stretch * np.ptp(seen), search.bow, 0, 0])[: matches.curve.degree() + 1]
     trials = np.log1p(room / np.mean(scatter) / np.sqrt(2 * np.pi))
+    if search.bow and not _is_enough_for_pixels(marks, matches):
+        return None
     return float(np.sum(odds) - trials[0] - np.sum(np.maximum(trials[1:], odds.max(initial=0)))), matches
+
+
+def _is_enough_for_pixels(marks: Landmarks, matches: Matches) -> bool:
+    """So free a curve finds a few lines of any table, but seldom most of the tallest peaks."""
+    tallest = np.isin(marks.position[np.argsort(-marks.height)[:STRONG_LINES]], matches.seen)
+    return matches.seen.size >= FEWEST_FOR_PIXELS * (1 if tallest.mean() > 1 / 2 else 2)

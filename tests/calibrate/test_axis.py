@@ -21,7 +21,7 @@ def misread(true, offset):
 
 def match(seen, fwhm, lamp, unit="", rough=None, extent=None):
     ones = np.ones(seen.size)
-    marks = Landmarks(seen, fwhm * ones, fwhm / 30 * ones, ones, ones > 0)
+    marks = Landmarks(seen, fwhm * ones, fwhm / 30 * ones, ones, ones > 0, np.zeros(seen.size, bool))
     return match_axis(marks, WavelengthRequest([lamp], rough=rough), unit, extent or (seen[0], seen[-1]))[0]
 
 
@@ -68,7 +68,7 @@ def test_a_rough_range_is_followed_from_the_bright_lines_out_to_sparse_faint_one
     heights = np.where(pixels < 730, 100.0, 1.0)
     pixels = 10 * (pixels - 550) + 2e-3 * (pixels - 550) ** 2
     ones = np.ones(pixels.size)
-    marks = Landmarks(pixels, 5 * ones, ones / 6, heights, ones > 0)
+    marks = Landmarks(pixels, 5 * ones, ones / 6, heights, ones > 0, np.zeros(pixels.size, bool))
     axis, _ = match_axis(marks, WavelengthRequest(["ne"], rough=(540, 955)), "", (0, 4600))
     assert corrected(10 * (true - 550) + 2e-3 * (true - 550) ** 2, axis.correction) == pytest.approx(true, abs=0.05)
 

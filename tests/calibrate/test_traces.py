@@ -1,10 +1,13 @@
 """Fabry–Pérot traces as real benches give them: finding the sweep, and solving saved ones."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 from typer.testing import CliRunner
 
 from linestream import Scan, load_calibration
@@ -15,7 +18,8 @@ from linestream.sim_instrument.cavity import Cavity
 from linestream.sim_instrument.optics import Width
 from linestream.sim_instrument.scenes import laser_modes
 from linestream.solver.calibrate.etalon import calibrate_etalon
-from linestream.sweep.hum import without_hum
+from linestream.solver.calibrate.exposures import LampError
+from linestream.sweep.baseline import levelled
 from linestream.sweep.orders import linearise
 from linestream.sweep.sidebands import scale_by_sidebands
 from linestream.sweep.sweep import SweepError
@@ -118,8 +122,8 @@ def test_little_more_than_one_order_gives_the_narrow_lines_width_and_owns_up_to_
 @pytest.mark.parametrize("rise_time", [0.01, 0.3])
 def test_hum_is_taken_off_and_a_clean_trace_is_left_alone(rise_time):
     clean, humming = (trace(TWO, rise_time=rise_time, hum=hum)[1] for hum in (0, 0.1))
-    assert np.array_equal(without_hum(clean, linearise(clean, 0)), clean)
-    assert np.std(without_hum(humming, linearise(humming, 0)) - clean) < 0.005
+    assert np.array_equal(levelled(clean, linearise(clean, 0)), clean)
+    assert np.std(levelled(humming, linearise(humming, 0)) - clean) < 0.005
 
 
 @pytest.mark.parametrize("depth", [0.4, 1.4, 2.0, 2.405])
@@ -184,3 +188,107 @@ def test_one_command_scales_a_trace_by_its_sidebands(tmp_path):
     strong = [line for line in result["lines"] if line["snr"] > 5]
     assert [line["position"] for line in strong] == pytest.approx([-80, -40, 0, 40, 80], abs=0.4)
     assert strong[0]["position_sigma"] > 3 * strong[2]["position_sigma"]
+
+
+def orders_between(sweep, seconds, rise_time=0.01, fall_time=0.0025, orders=3.6):
+    """How far the drive goes from each peak to its repeat, and whether all pairs lie on one slope."""
+    times = np.interp(sweep.pairs, np.arange(seconds.size), seconds)
+    cycle, phase = np.divmod(times, rise_time + fall_time)
+    drive = np.where(phase < rise_time, phase / rise_time, 1 - (phase - rise_time) / fall_time)
+    return np.abs(np.diff(drive)).mean() * orders, np.unique(2 * cycle + (phase > rise_time)).size == 1
+
+
+@pytest.mark.parametrize("modes", [ONE, TWO, {200.0: 1.0, 500.0: 0.7, 1000.0: 0.5}])
+@pytest.mark.parametrize("fall_time", [0.01, 0.001], ids=["triangle", "sawtooth"])
+def test_of_several_ramps_one_slope_is_kept_and_not_the_drives_own_period(modes, fall_time):
+    seconds, values, _ = trace(modes, 50, 30_000, (0.4, 5.7), fall_time=fall_time, offset=0.13)
+    sweep = linearise(values, 0)
+    assert sweep.period * (seconds[1] - seconds[0]) == pytest.approx(0.01 / 3.6, rel=0.05)
+    # A lone line that is half an order from a turn gives no sign of it, and comes to no harm.
+    assert orders_between(sweep, seconds, fall_time=fall_time)[1] or (modes, fall_time) == (ONE, 0.01)
+
+
+def test_slopes_of_little_more_than_one_order_are_told_by_their_mirror_image():
+    modes = {150.0: 1.0, 400.0: 0.6, 1100.0: 0.35}
+    seconds, values, _ = trace(modes, ramps=(0.01, 1.99), samples=16_000, fall_time=0.01, orders=1.5)
+    found = orders_between(linearise(values, 0), seconds, fall_time=0.01, orders=1.5)
+    assert found == (pytest.approx(1, abs=0.1), True)
+
+
+@pytest.mark.parametrize("heights", [[0.85, 1, 0.9], [0.8, 0.97, 1, 0.85], [0.78, 0.95, 1, 0.96, 0.8]])
+def test_even_modes_that_nearly_fill_an_order_are_not_taken_for_slopes(heights):
+    modes = {100.0 + 1300 / len(heights) * number: height for number, height in enumerate(heights)}
+    sweep = linearise(trace(modes)[1], 0)
+    assert (orders_in(sweep), sweep.whole) == (pytest.approx(3.5, rel=0.06), True)
+
+
+def solved_by_itself(tmp_path, seconds, values):
+    done = run("solve", save(tmp_path / "t.csv", seconds, values), "--fsr", 1500, "--format", "jsonl")
+    return json.loads(done.stdout)["lines"], done.stderr
+
+
+@pytest.mark.parametrize(
+    "amplifier",
+    [{"response_time": 1.5e-5, "damping": 0.25}, {"response_time": 1e-5, "damping": 3.0}],
+    ids=["ringing", "slow"],
+)
+def test_an_amplifiers_distortion_becomes_the_shape_and_gives_no_lines(tmp_path, amplifier):
+    seconds, values, _ = trace(TWO, nonlinearity=0.01, noise=1e-9, **amplifier)
+    # The digitiser's noise, which no amplifier has smoothed.
+    lines, report = solved_by_itself(tmp_path, seconds, np.random.default_rng(0).normal(values, 0.01))
+    assert "measured" in report
+    assert np.remainder(gaps(lines), 700) == pytest.approx([400], abs=1.5)
+    weaker, stronger = sorted(line["intensity"] for line in lines)
+    assert weaker / stronger == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_second_mode_within_the_peak_is_not_taken_for_a_distortion(tmp_path):
+    lines, report = solved_by_itself(tmp_path, *trace({300.0: 1.0, 315.0: 0.4}, noise=0.003)[:2])
+    assert float(re.search(r"airy, .* finesse (.*)", report)[1]) == pytest.approx(100, rel=0.03)
+    assert gaps(lines) == pytest.approx([15], abs=0.5)
+
+
+def test_a_shape_that_only_one_source_has_is_not_given_to_the_others():
+    seconds, values, _ = trace({300.0: 1.0}, 50, response_time=3e-5, damping=2.0, nonlinearity=0)
+    values += trace({1000.0: 0.4}, nonlinearity=0, seed=1)[1]
+    response = calibrate_etalon([(seconds, values)], 1500).calibration.response
+    assert (response.shape, response.fwhm) == ("airy", pytest.approx(15, rel=0.1))
+
+
+@pytest.mark.parametrize("fault", ["slope", "AC coupling", "hum with a harmonic"])
+def test_the_baseline_is_levelled(fault):
+    seconds, clean, _ = trace(TWO)
+    spoilt = {
+        "slope": clean + 50 * seconds,
+        "AC coupling": lfilter([1, -1], [1, -0.999], clean),
+        "hum with a harmonic": clean + 0.1 * np.sin(3330 * seconds) + 0.03 * np.sin(9990 * seconds),
+    }[fault]
+    assert np.std(levelled(spoilt, linearise(spoilt, 0)) - clean) < 0.1 * np.std(spoilt - clean)
+
+
+def test_vibration_widens_the_stated_error_enough():
+    scores = []
+    for seed in range(12):
+        _, clean, _ = trace(TWO, seed=seed, nonlinearity=0, noise=0.003)
+        shake = gaussian_filter1d(np.random.default_rng(seed).normal(0, 1, clean.size), 50)
+        truth = np.arange(clean.size) + 6 * shake / shake.std()
+        sweep = linearise(np.interp(truth, np.arange(clean.size), clean), 0)
+        places = np.interp(sweep.peaks.centres, np.arange(clean.size), sweep.orders)
+        spacings = np.diff(places[: places.size // 2 * 2])[::2]
+        scores.append((spacings.mean() - 400 / 1500) / (np.sqrt(2) * sweep.sigma))
+    assert np.sqrt(np.mean(np.square(scores))) < 2
+
+
+@pytest.mark.parametrize("level", [2.31234567891, 2.31234562])
+def test_tops_that_clip_briefly_are_found_and_their_level_is_not_rounded_up(tmp_path, level):
+    seconds, values, _ = trace(TWO)
+    clipped = np.minimum(values * 1.08 * level / values.max(), level)
+    assert level - 1e-6 < calibrate_etalon([(seconds, clipped)], 1500).calibration.detector.saturation <= level
+    assert len(solved_by_itself(tmp_path, seconds, clipped)[0]) == 2
+
+
+def test_two_groups_of_lines_within_one_order_are_refused():
+    x = np.linspace(0, 1, 400)
+    values = sum(2 ** (-4 * ((x - place) / 0.11) ** 2) for place in (0.27, 0.38, 0.61, 0.72))
+    with pytest.raises(LampError, match="groups of lines within one order"):
+        calibrate_etalon([(x, np.random.default_rng(0).normal(values, 0.005))], 1500)

@@ -1,12 +1,17 @@
 """A daemon that learns its calibration, and one that renews it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from calibrate.made_lamps import Lamp, lopsided
 
-from linestream import Scan, parse_calibration
+from linestream import Line, Result, Scan, parse_calibration
+from linestream.daemon.pipeline.departure import departs, looks_wider
 from linestream.daemon.pipeline.learning_child import answer
 from linestream.daemon.pipeline.learning_messages import PackedScan, Request
+from linestream.sim_instrument.cavity import Cavity
+from linestream.sim_instrument.scenes import laser_modes
 from linestream.sim_instrument.simulation import simulate
 from linestream.solver.axis import fwhm_at
 
@@ -119,3 +124,36 @@ def test_a_live_fabry_perot_learns_an_airy_calibration(bench):
         bench.stop()
     assert 3 <= sum(line.snr > 10 for line in result.lines) <= 4  # noise passes for a line at the false-alarm rate
     assert max(line.position for line in result.lines) < 1500
+
+
+@pytest.mark.parametrize(
+    ("scale", "effects", "gaps"),
+    [
+        ({"fsr": 1500.0}, {}, [438, 8, 430]),
+        ({"sidebands": 40.0}, {"sidebands": (40.0, 1.0), "orders": 0.25, "offset": 0.125}, [40, 40]),
+    ],
+)
+def test_replayed_fabry_perot_traces_get_their_scale_from_the_config(bench, scale, effects, gaps):
+    seconds = np.linspace(0.0002, 0.0098, 8000)
+    scene = laser_modes()
+    if "sidebands" in scale:
+        scene = replace(scene, positions=np.array([375.0]), intensities=np.ones(1))
+    values = Cavity(drift=0, nonlinearity=0, **effects).sweep(scene, seconds, np.random.default_rng(0))[0]
+    np.savetxt(bench.folder / "trace.csv", np.column_stack([seconds, values]), delimiter=",")
+    start_without_calibration(bench, {"driver": "replay", "files": ["trace.csv"], "loop": True, **scale})
+    result = bench.result_when(bench.subscribe(), lambda result: result.lines)
+    tallest = max(line.height for line in result.lines)
+    positions = [line.position for line in result.lines if line.height > 0.1 * tallest]
+    assert (result.unit, np.diff(positions).tolist()) == ("MHz", pytest.approx(gaps, abs=1.5))
+
+
+def test_lines_that_pass_for_broad_are_worth_a_trial_and_warned_of_only_if_some_split():
+    def result(*flags):
+        lines = tuple(Line(number, 0.1, 1, 0.1, tuple(each.split()), 1, 100) for number, each in enumerate(flags))
+        return Result(lines, fit=np.zeros(50))
+
+    sound, bands = result("broad", "unresolved", *[""] * 6), result(*["broad"] * 7, "")
+    defocused = result("broad", "broad", "poor_fit", "blended unresolved", *[""] * 4)
+    assert [(looks_wider(each), departs(np.zeros(50), each)) for each in (sound, bands, defocused)] == [
+        (False, False), (True, False), (True, True),
+    ]  # fmt: skip

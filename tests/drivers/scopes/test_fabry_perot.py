@@ -1,3 +1,4 @@
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from linestream import InstrumentError, parse_calibration
+from linestream.drivers.registry import make_driver
+from linestream.sim_instrument.cavity import EFFECTS
 from linestream.sim_instrument.scenes import laser_modes
+from linestream.sim_instrument.simulation import simulate
 from linestream.solver.pool import SolverPool
 from linestream.sweep.orders import linearise
 from linestream.sweep.ramp import longest_rise
@@ -208,3 +212,18 @@ def test_only_a_rising_ramp_is_kept(top, period):
     kept = longest_rise(monitor + np.random.default_rng(0).normal(0, 0.01, monitor.size))
     assert (np.diff(monitor[kept]) > 0).all()
     assert np.ptp(monitor[kept]) > 0.55
+
+
+@pytest.mark.parametrize("effect", EFFECTS)
+def test_each_simulated_effect_shows_and_leaves_the_sweep_readable(effect, tmp_path):
+    def first_scan(*effects):
+        with simulate("keysight-scope", paced=False, effects=effects) as simulation:
+            simulation.device.cavity.drift, simulation.device.cavity.offset = 0, 0.1
+            with closing(make_driver(simulation.instrument, tmp_path)) as driver:
+                driver.open()
+                return simulation.instrument, driver.read()
+
+    (_, plain), (table, changed) = first_scan(), first_scan(effect)
+    assert "sweep_problem" not in changed.settings
+    assert table.get("invert", False) == (effect == "invert")
+    assert not np.array_equal(changed.values, plain.values)

@@ -1,0 +1,116 @@
+"""Levels a trace's baseline. Folded onto one order, what the electronics add to it would pass for noise, or for lines.
+
+Three faults are known by their form: a slope, which is pick-up from the ramp; mains hum; and the sag after each peak
+that AC coupling causes, which is in proportion to the running sum of the trace.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linestream.sweep.sweep import Array, Sweep
+
+WING_ERROR = 0.2  # of a Lorentzian's wing, by which a real peak's may differ
+QUIET = 0.01  # of the tallest peak: under so little light, a sample has its full weight
+LEAST_FINESSE = 15.0  # below it the baseline does not show between the peaks
+BINS = 2048  # of the trace, which show up to some hundred periods of the mains
+MOST_WINGS = 8
+OUTLIER = 4.0  # times the median residual, which neither a tone nor noise exceeds by much
+HARMONICS = 5
+PADDING = 8  # of the Fourier transform, so that the phase is right to a sixteenth of a turn at the ends
+WORTHWHILE = 0.85  # of the variance between the peaks, that a fault's removal may leave at most
+SURE = 0.5  # the same for a tone that repeats with the orders, as a row of faint lines would
+FEWEST_CYCLES = 4  # in one order, for such a tone to be no mere error in the wings
+FEWEST_BINS = 200  # of full weight, for noise alone never to seem worthwhile
+
+
+class _Fit(NamedTuple):
+    sizes: Array
+    residual: Array
+    cost: float
+
+
+class _Bins:
+    """The binned trace, with weights that leave out its peaks. Faults are columns (samples or bins, terms)."""
+
+    def __init__(self, values: Array, sweep: Sweep) -> None:
+        peaks = sweep.peaks
+        self.size = max(values.size // BINS, 1)
+        self.level = self.binned(values)
+        self.time: Array = np.arange(self.level.size, dtype=float) * self.size + (self.size - 1) / 2
+        wings = 1 / (1 + 4 * ((self.time[:, None] - peaks.centres) / peaks.widths) ** 2)
+        light = wings @ peaks.heights / peaks.heights.max()
+        # Real wings are seldom quite a Lorentzian's, so each tall peak's may take a form of their own.
+        tallest = wings[:, np.argsort(-peaks.heights)[:MOST_WINGS]]
+        self._light = np.column_stack([np.ones(light.size), light, tallest**2])
+        self._clear = np.isfinite(self.level) / (1 + (WING_ERROR * light / QUIET) ** 2)
+        self.level, self.weights = np.nan_to_num(self.level), self._clear
+
+    def binned(self, values: Array) -> Array:
+        return np.asarray(values[: values.size // self.size * self.size].reshape(-1, self.size).mean(axis=1))
+
+    def fit(self, *faults: Array) -> _Fit:
+        design = np.hstack([*faults, self._light])
+        weighted = design * self.weights[:, None]
+        sizes = np.linalg.lstsq(weighted.T @ weighted, weighted.T @ (self.level * self.weights))[0]
+        residual = self.level - design @ sizes
+        return _Fit(sizes[: -self._light.shape[1]], residual, float(np.sum((residual * self.weights) ** 2)))
+
+    def leave_out_faint_lines(self, fit: _Fit) -> None:
+        """Those too faint to count as peaks."""
+        misses = np.abs(fit.residual) * self._clear
+        self.weights = self._clear * (misses <= OUTLIER * np.median(misses[self._clear > self._clear.max() / 2]))
+
+
+def levelled(values: Array, sweep: Sweep) -> Array:
+    """The values (samples,) less those faults that they clearly have, at the same mean level."""
+    if sweep.finesse < LEAST_FINESSE:
+        return values
+    bins = _Bins(values, sweep)
+    if np.sum(bins.weights**2) < FEWEST_BINS:
+        return values
+    samples = np.arange(values.size, dtype=float)
+    slope = samples / values.size - 0.5
+    sag = -np.cumsum(np.nan_to_num(values - np.nanmean(values))) / (np.nanstd(values) * values.size)
+    slow = np.column_stack([bins.binned(sag), bins.binned(slope)])
+    bins.leave_out_faint_lines(bins.fit(slow))
+    harmonics = _hum(bins, slow, sweep)
+    tones = _tones(bins.time, harmonics, values.size)
+    bins.leave_out_faint_lines(bins.fit(slow, tones))
+    sagging, sloping, flat = (bins.fit(slow[:, first:], tones) for first in range(3))
+    first, fit = (1, sloping) if sloping.cost < WORTHWHILE * flat.cost else (2, flat)
+    if sagging.sizes[0] > 0 and sagging.cost < WORTHWHILE * min(sloping.cost, flat.cost):
+        first, fit = 0, sagging
+    if not fit.sizes.size:
+        return values
+    fault = np.column_stack([*(sag, slope)[first:], _tones(samples, harmonics, values.size)]) @ fit.sizes
+    return np.asarray(values - (fault - fault.mean()))
+
+
+def _hum(bins: _Bins, slow: Array, sweep: Sweep) -> Array:
+    """The frequencies, in cycles a sample, of the tone that fills the baseline and of its harmonics; or none."""
+    samples, before = sweep.orders.size, bins.fit(slow)
+    power = np.abs(np.fft.rfft(before.residual * bins.weights**2, PADDING * bins.time.size))
+    # Less than half a period is a slope.
+    frequency = (PADDING // 2 + np.argmax(power[PADDING // 2 :])) / (PADDING * bins.time.size * bins.size)
+    if bins.fit(slow, _tones(bins.time, np.array([frequency]), samples)).cost > WORTHWHILE * before.cost:
+        return np.zeros(0)
+    for _ in range(2):  # Gauss–Newton steps, since a harmonic multiplies the error
+        tone = _tones(bins.time, np.array([frequency]), samples)
+        sine, cosine, sine_drift, cosine_drift = bins.fit(tone, slow).sizes[:4]
+        phase_drift = (sine * cosine_drift - cosine * sine_drift) / (sine**2 + cosine**2)
+        frequency += np.clip(phase_drift / (2 * np.pi), -1 / PADDING, 1 / PADDING) / samples
+    harmonics = frequency * np.arange(1, HARMONICS + 1)
+    # Under one period, harmonics could mimic any slow shape.
+    harmonics = harmonics[harmonics * bins.size < 0.5][: HARMONICS if frequency * samples > 1 else 1]
+    left = bins.fit(slow, _tones(bins.time, harmonics, samples)).cost / before.cost
+    cycles = frequency * sweep.period
+    repeats = round(cycles) > 0 and abs(cycles - round(cycles)) < sweep.period / samples / 2
+    return np.zeros(0) if repeats and left > (SURE if round(cycles) >= FEWEST_CYCLES else SURE**3) else harmonics
+
+
+def _tones(time: Array, frequencies: Array, samples: int) -> Array:
+    """Sines and cosines, and those of the first frequency times a slope, which mend its small error."""
+    phases = 2 * np.pi * time[:, None] * frequencies
+    slope = time[:, None] / samples - 0.5
+    return np.hstack([np.sin(phases), np.cos(phases), slope * np.sin(phases[:, :1]), slope * np.cos(phases[:, :1])])
