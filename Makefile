@@ -56,7 +56,7 @@ build/%/root:
 	compiling/arm_root.sh $*
 
 # Only the modules that an edit touches are compiled again.
-$(CORE): $(READY) setup.py $(wildcard compiling/*.py solver/refine/*.py solver/refine/*.pxd)
+$(CORE): $(READY) setup.py $(wildcard compiling/*.py solver/refine/*.py solver/refine/*.pxd solver/refine/*.h)
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
 

@@ -12,7 +12,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).parent))
-from compiling.declarations import PACKAGE, stage
+from compiling.declarations import PACKAGE, stage, write_changed
+from compiling.dispatch import dispatching_sources
 
 # LINESTREAM_CHECKED=1 checks every index.
 CHECKED = os.environ.get("LINESTREAM_CHECKED") == "1"
@@ -36,6 +37,7 @@ FLAGS = [
     "-O1" if CHECKED else "-O3",  # checked loops cannot be vectorised, and -O3 would only be slow to build
     "-g0",
     "--param=vect-max-version-for-alias-checks=48",
+    "--param=max-inline-insns-auto=120",
     "-fno-wrapv",
     "-fassociative-math",
     "-fno-signed-zeros",
@@ -62,16 +64,25 @@ def extensions() -> list[Extension]:
     modules = [
         Extension(f"{PACKAGE}.{path.stem}", [str(path)], extra_compile_args=FLAGS, libraries=["m"]) for path in sources
     ]
-    modules.append(Extension(SHARED, [str(sources[0].with_name("_cython.c"))], extra_compile_args=["-O1", "-g0"]))
-    return list(
-        cythonize(
-            modules,
-            include_path=[str(STAGE)],
-            compiler_directives=DIRECTIVES,
-            shared_utility_qualified_name=SHARED,
-            quiet=True,
-        )
+    modules.append(
+        Extension(SHARED, [str(next(iter(sources)).with_name("_cython.c"))], extra_compile_args=["-O1", "-g0"])
     )
+    modules = cythonize(
+        modules,
+        include_path=[str(STAGE)],
+        compiler_directives=DIRECTIVES,
+        shared_utility_qualified_name=SHARED,
+        quiet=True,
+    )
+    # The checked build keeps to the instructions of any processor, so that CI runs both kinds.
+    for module in modules if not CHECKED else ():
+        generated = Path(module.sources[0])
+        if sources.get(generated.with_suffix(".py")):
+            files = dispatching_sources(module.name, generated)
+            write_changed(files)
+            module.depends.append(str(generated))
+            module.sources = list(map(str, files))
+    return list(modules)
 
 
 # The Makefile builds the core itself, and keeps what pip would compile in a folder that it throws away.

@@ -8,8 +8,11 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from compiling.operators import LANES, OPERATORS, PREFIX, SPREAD, LaneArithmetic, returning_lanes
+
 PACKAGE = "linestream.solver.refine"
-PRIMITIVES = "primitives"  # has a .pxd file of its own
+VECTORS = "lanes"
+TWINNED = ("primitives", VECTORS)  # these have .pxd files of their own, and stay Python
 RECORDS = "records"  # its classes become structs; the module itself stays Python
 SCALARS = {"int": "Py_ssize_t", "float": "double", "bool": "bint", "None": "void", "Any": "object"}
 ARRAYS = {"Floats": "double[::1]", "Indices": "Py_ssize_t[::1]", "Mask": "unsigned char[::1]"}
@@ -25,16 +28,20 @@ class Module:
         found = (node for node in self.tree.body if isinstance(node, ast.ImportFrom))
         return [node for node in found if (node.module or "").startswith(f"{PACKAGE}.")]
 
+    def uses_lanes(self) -> bool:
+        return VECTORS in map(_source_of, self.imports())
+
 
 class Core:
     """The modules of the core's folder."""
 
     def __init__(self, folder: Path) -> None:
-        paths = sorted(path for path in folder.glob("*.py") if path.stem not in ("__init__", PRIMITIVES))
+        paths = sorted(path for path in folder.glob("*.py") if path.stem != "__init__")
         self.modules = {path.stem: Module(path.stem, ast.parse(path.read_text("utf-8"), path)) for path in paths}
         structs = [node.name for node in self.modules[RECORDS].tree.body if isinstance(node, ast.ClassDef)]
         self._structs = set(structs)
         self._arrays = ARRAYS | {f"{name}s": f"{name}[::1]" for name in structs}
+        self._returning_lanes = returning_lanes(module.tree for module in self.modules.values())
         for module in self.modules.values():
             self._evaluate_constants(module)
 
@@ -74,6 +81,9 @@ class Core:
         lines = ["cimport cython", "from libc.math cimport fabs"]
         if module.name != RECORDS:
             lines.append(f"from {PACKAGE}.{RECORDS} cimport {', '.join(sorted(self._structs))}")
+        if module.uses_lanes():
+            operations = (f"{name} as {PREFIX}{name}" for name in (*OPERATORS.values(), SPREAD))
+            lines.append(f"from {PACKAGE}.{VECTORS} cimport {', '.join(operations)}")
         for node in module.imports() if module.name != RECORDS else ():
             names = [alias.name for alias in node.names if self._is_compiled(module, _source_of(node), alias.name)]
             if names and _source_of(node) != RECORDS:
@@ -115,6 +125,7 @@ class Core:
         variables = [f"{ast.unparse(part.target)}={self.c_type(part.annotation)}" for part in annotated]
         variables += [f"{name}=bint" for name in _truth_values(node)]
         returned = self.c_type(node.returns)
+        assert node.name.startswith("_") or LANES not in f"{arguments} {returned}", "lanes stay within their module"
         kind = "cdef" if node.name.startswith("_") else "cpdef"
         signature = f"{kind} {returned} {node.name}({', '.join(arguments)})"
         signature += "" if returned == "object" else " noexcept nogil"
@@ -137,6 +148,7 @@ class Core:
                     continue
             body.append(statement)
         tree.body = body
+        tree = LaneArithmetic(self._returning_lanes).visit(tree) if module.uses_lanes() else tree
         return ast.unparse(ast.fix_missing_locations(_Stager(module.constants).visit(tree))) + "\n"
 
 
@@ -160,7 +172,7 @@ class _Stager(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if isinstance(node.ctx, ast.Load) and node.id in self._constants:
             return ast.parse(repr(self._constants[node.id]), mode="eval").body
-        return ast.Name("fabs") if self._in_c and node.id == "abs" else node
+        return ast.Name("fabs", ast.Load()) if self._in_c and node.id == "abs" else node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         """C's division of two integers would not be Python's."""
@@ -187,20 +199,25 @@ def _source_of(node: ast.ImportFrom) -> str:
     return (node.module or "").rpartition(".")[2]
 
 
-def stage(folder: Path, root: Path) -> list[Path]:
-    """Writes the package under `root`, touching only what has changed. Returns the modules to compile."""
+def write_changed(files: dict[Path, str]) -> None:
+    for path, text in files.items():
+        if not path.exists() or path.read_text("utf-8") != text:
+            path.write_text(text, "utf-8")
+
+
+def stage(folder: Path, root: Path) -> dict[Path, bool]:
+    """Writes the package under `root`. Returns the modules to compile, and whether each uses lanes."""
     core = Core(folder)
     target = root.joinpath(*PACKAGE.split("."))
     target.mkdir(parents=True, exist_ok=True)
     files = {package / "__init__.py": "" for package in (target, target.parent, target.parent.parent)}
-    files[target / f"{PRIMITIVES}.pxd"] = (folder / f"{PRIMITIVES}.pxd").read_text("utf-8")
-    compiled = []
+    files |= {target / path.name: path.read_text("utf-8") for path in (*folder.glob("*.pxd"), *folder.glob("*.h"))}
+    compiled = {}
     for name, module in core.modules.items():
-        files[target / f"{name}.pxd"] = core.declarations(module)
-        if name != RECORDS:
+        if name not in TWINNED:
+            files[target / f"{name}.pxd"] = core.declarations(module)
+        if name not in (*TWINNED, RECORDS):
             files[target / f"{name}.py"] = core.staged(module)
-            compiled.append(target / f"{name}.py")
-    for path, text in files.items():
-        if not path.exists() or path.read_text("utf-8") != text:
-            path.write_text(text, "utf-8")
+            compiled[target / f"{name}.py"] = module.uses_lanes()
+    write_changed(files)
     return compiled

@@ -16,12 +16,9 @@ LEAST_INTERVALS = 6
 
 
 class Basis(NamedTuple):
-    """Column k covers samples low[k] to high[k], and its value at sample i is values[origin[k] + i]."""
+    """A sample in interval m is covered by columns m to m + 3. Polynomials have one interval."""
 
-    low: IndexArray
-    high: IndexArray
-    origin: IndexArray
-    values: Array
+    values: Array  # (samples, 4) those columns at each sample
     knots: Array  # (columns,) the position of each spline's peak
     place: Array  # (samples,) counted in intervals between knots
     supple: bool  # a spline, and not a polynomial
@@ -34,24 +31,18 @@ class Cells(NamedTuple):
 
 def _polynomials(position: Array, degree: int) -> Basis:
     values = np.polynomial.legendre.legvander(2 * (position - position.min()) / np.ptp(position) - 1, degree)
-    low = np.zeros(degree + 1, np.intp)
-    origin = np.arange(degree + 1) * position.size
-    return Basis(low, low + position.size, origin, values.T.flatten(), np.zeros(degree + 1), 0 * position, False)
+    return Basis(np.pad(values, [(0, 0), (0, 3 - degree)]), np.zeros(degree + 1), 0 * position, False)
 
 
 def _splines(x: Array, count: Array) -> Basis:
     """Cubic B-splines, with a knot at each whole `count`."""
     intervals = round(count[-1])
     place = np.minimum(count / count[-1], 1 - 1e-12) * intervals
-    low = np.searchsorted(place, np.arange(-3, intervals))
-    high = np.searchsorted(place, np.arange(1, intervals + 4))
-    origin = np.cumsum(high - low) - high
-    spline = np.repeat(np.arange(low.size), high - low)
-    distance = np.abs(place[np.arange(spline.size) - origin[spline]] - (spline - 1))
+    distance = np.abs(place[:, None] % 1 + 1 - np.arange(4))
     values = ((2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
     inner = np.interp(np.arange(intervals + 1), place, x)
     knots = np.r_[2 * inner[0] - inner[1], inner, 2 * inner[-1] - inner[-2]]
-    return Basis(low, high, origin, values, knots, place, True)
+    return Basis(values, knots, place, True)
 
 
 def background_basis(calibration: Calibration, sampling: Sampling, density: Array) -> Basis:

@@ -9,11 +9,11 @@ import numpy as np
 from linestream.solver.axis import Array, IndexArray
 from linestream.solver.calibration import Calibration, Profile, Response
 from linestream.solver.piecewise import evaluate, integral_of, spline_through
-from linestream.solver.refine.kernel import FADE_STEPS_PER_DECADE, GAUSSIAN_EXTENT, PIECES_PER_FWHM, Optics
+from linestream.solver.refine.kernel import FADE_STEPS_PER_DECADE, PIECES_PER_FWHM, Optics
 from linestream.solver.shapes import unit_profile
 
 # Offset in FWHM at which each table ends: where the shape is zero, or under a millionth of its peak.
-EXTENT = {"rectangular": 1, "triangular": 1, "gaussian": GAUSSIAN_EXTENT, "exponential": 16}
+EXTENT = {"rectangular": 1, "triangular": 1, "gaussian": 4, "exponential": 16}
 LONG_EXTENT = 512
 FADE_LEVELS = 10.0 ** (-np.arange(26) / FADE_STEPS_PER_DECADE)
 # Points inside a piece, never on its ends, so that a kink or a step between two pieces is kept exactly.
@@ -28,8 +28,7 @@ class Tables(NamedTuple):
     lookup: IndexArray  # (samples + 1,) the first sample in each of equal parts of the axis
     inverse_fwhm: Array  # (samples,)
     density: Array  # (samples,) samples per FWHM
-    pieces: Array  # (anchors, pieces, 4) cubics that cover equal offsets on both sides of a line
-    gaussian: Array  # (pieces, 4) the same for a Gaussian
+    pieces: Array  # (anchors, pieces, 4) cubics that cover equal offsets on both sides of a line; the outermost are 0
     anchors: Array  # (anchors,) line positions at which `pieces` hold
     fade: Array  # the offsets in FWHM beyond which the response stays under each of FADE_LEVELS
     peak: float  # height of a line of unit area and unit FWHM
@@ -79,11 +78,6 @@ def _measured(profile: Profile, extent: int) -> Array:
     return _tabulate(shape, extent)
 
 
-@lru_cache(maxsize=1)
-def _gaussian() -> Array:
-    return _tabulate(lambda u: unit_profile("gaussian", u), GAUSSIAN_EXTENT)
-
-
 @lru_cache(maxsize=8)
 def _shapes(response: Response, pixels: tuple[float, ...]) -> tuple[Array, Array, float]:
     """The pieces at each anchor, the offsets at which they fade, and their peak."""
@@ -94,7 +88,7 @@ def _shapes(response: Response, pixels: tuple[float, ...]) -> tuple[Array, Array
         shape = "lorentzian" if response.shape == "airy" else response.shape
         table = _tabulate(lambda u: unit_profile(shape, u, response.lorentz_fraction), EXTENT.get(shape, LONG_EXTENT))
         tables = [_averaged(table, pixel) for pixel in pixels] or [table]
-    pieces = np.ascontiguousarray(tables)
+    pieces = np.pad(tables, [(0, 0), (1, 1), (0, 0)])
     size = np.maximum(np.abs(pieces[..., 0]), np.abs(pieces.sum(axis=2)))
     peak, half = float(size.max(axis=1).mean()), pieces.shape[1] // 2
     outward = np.maximum(size[:, half:], size[:, half - 1 :: -1]).max(axis=0)
@@ -145,7 +139,6 @@ def make_tables(calibration: Calibration, x: Array, fwhm: Array, origin: float, 
         inverse_fwhm=1 / fwhm,
         density=density,
         pieces=pieces,
-        gaussian=_gaussian(),
         anchors=anchors,
         fade=fade,
         peak=peak,

@@ -7,8 +7,8 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Indices, add_scaled, dot, fill, sqrt
-from linestream.solver.refine.records import Component
+from linestream.solver.refine.lanes import LANES, lane, lane_sums, load, round_down, round_up, same, shifted, store
+from linestream.solver.refine.primitives import Floats, Indices, fill, sqrt
 from linestream.solver.refine.scan import Scan
 
 BAND: Final = 4  # coefficients that overlap at a sample, and that a third difference spans
@@ -25,20 +25,19 @@ BEND_ALLOWANCE: Final = 4 / 0.4
 class Background:
     # The basis, as in `layout.Basis`
     size: int
-    low: Indices
-    high: Indices
-    origin: Indices
     values: Floats
     knots: Floats
     place: Floats
-    interval: Indices
     supple: bool
+    interval: Indices  # (samples,)
+    start: Indices  # (intervals + 1,) the first sample of each
+    intervals: int
 
-    coefficients: Floats
+    coefficients: Floats  # these are (coefficients,), padded
     stiffness: Floats  # [k]: the inverse variance of the third difference that begins at coefficient k
     anchor: Floats  # a normal prior on single coefficients
     anchor_weight: Floats
-    gram: Floats  # [BAND · k + d]: the weighted product of columns k and k − d
+    gram: Floats  # [BAND · k + d]: the weighted product of columns k and k + d
     projection: Floats  # [k]: the weighted product of column k and the residual
     _scratch: Floats
     _weight: Floats
@@ -48,32 +47,22 @@ class Background:
     _place: Floats
 
     def __init__(self, basis: Any) -> None:
-        self.size = len(basis.low)
-        self.low = basis.low
-        self.high = basis.high
-        self.origin = basis.origin
-        self.values = basis.values
+        samples = len(basis.place)
+        padding = round_up(samples) - samples
+        self.size = len(basis.knots)
+        self.values = np.concatenate([basis.values.ravel(), np.zeros(BAND * padding)])
         self.knots = basis.knots
         self.place = basis.place
-        self.interval = basis.place.astype(np.intp)
         self.supple = basis.supple
-        self.coefficients, self.stiffness, self.projection, self.anchor, self.anchor_weight = np.zeros((5, self.size))
-        self._weight, self._level, self._centre, self._variance, self._place = np.zeros((5, self.size))
-        self.gram = np.zeros(BAND * self.size)
-        self._scratch = np.zeros(len(basis.place))
-
-    def add_curve(self, coefficients: Floats, first: int, last: int, out: Floats, low: int, high: int) -> None:
-        """Adds the curve of coefficients `first` to `last` to samples `low` to `high`."""
-        for k in range(first, last):
-            begin = max(self.low[k], low)
-            add_scaled(
-                out, begin, coefficients[k], self.values, self.origin[k] + begin, min(self.high[k], high) - begin
-            )
-
-    def product(self, k: int, samples: Floats, low: int, high: int) -> float:
-        """Of column k and samples `low` to `high`."""
-        begin = max(self.low[k], low)
-        return dot(self.values, self.origin[k] + begin, samples, begin, min(self.high[k], high) - begin)
+        self.intervals = self.size - BAND + 1 if basis.supple else 1
+        interval = np.concatenate([basis.place.astype(np.intp), np.full(padding, self.intervals - 1, np.intp)])
+        self.interval = interval
+        self.start = np.searchsorted(interval, np.arange(self.intervals + 1))
+        room = self.size + BAND
+        self.coefficients, self.stiffness, self.projection, self.anchor, self.anchor_weight = np.zeros((5, room))
+        self._weight, self._level, self._centre, self._variance, self._place = np.zeros((5, room))
+        self._scratch = np.zeros(room)
+        self.gram = np.zeros(BAND * room)
 
     def touching(self, low: int, high: int) -> tuple[int, int]:
         """The coefficients whose columns cover any of these samples."""
@@ -81,55 +70,83 @@ class Background:
             return 0, self.size
         return self.interval[low], self.interval[high - 1] + BAND
 
+    def covered(self, first: int, last: int) -> tuple[int, int]:
+        """The samples that these coefficients' columns cover, in whole lanes."""
+        return round_down(self.start[max(first - BAND + 1, 0)]), round_up(self.start[min(last, self.intervals)])
+
+    def add_curve(self, coefficients: Floats, at: int, factor: float, out: Floats, low: int, high: int) -> None:
+        """To samples `low` to `high`, in whole lanes. Coefficient k is `coefficients[at + k]`."""
+        for i in range(low, high, LANES):
+            a = load(self.values, BAND * i) * load(coefficients, at + self.interval[i])
+            b = load(self.values, BAND * i + BAND) * load(coefficients, at + self.interval[i + 1])
+            c = load(self.values, BAND * i + 2 * BAND) * load(coefficients, at + self.interval[i + 2])
+            d = load(self.values, BAND * i + 3 * BAND) * load(coefficients, at + self.interval[i + 3])
+            store(out, i, load(out, i) + factor * lane_sums(a, b, c, d))
+
+    def multiply(self, weight: Floats, samples: Floats, low: int, high: int, out: Floats, at: int) -> None:
+        """Sets `out[at + k]` to the weighted product of column k and these samples, for each that touches them."""
+        carried = same(0.0)
+        last = self.interval[high - 1]
+        for m in range(self.interval[low], last + 1):
+            total = same(0.0)
+            for i in range(max(self.start[m], low), min(self.start[m + 1], high)):
+                total += load(self.values, BAND * i) * (weight[i] * samples[i])
+            carried = shifted(carried) + total
+            out[at + m] = lane(carried, 0)
+        store(out, at + last, carried)
+
+    def add_gram(self, weight: Floats, low: int, high: int, factor: float, out: Floats, at: int) -> None:
+        """That of these samples, laid out like `gram` with coefficient k in the place of `at + k`."""
+        for m in range(self.interval[low], self.interval[high - 1] + 1):
+            a = same(0.0)
+            b = same(0.0)
+            c = same(0.0)
+            d = same(0.0)
+            for i in range(max(self.start[m], low), min(self.start[m + 1], high)):
+                weighted = load(self.values, BAND * i) * weight[i]
+                a += weighted * self.values[BAND * i]
+                b += weighted * self.values[BAND * i + 1]
+                c += weighted * self.values[BAND * i + 2]
+                d += weighted * self.values[BAND * i + 3]
+            entry = BAND * (at + m)
+            store(out, entry, load(out, entry) + factor * a)
+            store(out, entry + BAND, load(out, entry + BAND) + factor * shifted(b))
+            store(out, entry + 2 * BAND, load(out, entry + 2 * BAND) + factor * shifted(shifted(c)))
+            out[entry + 3 * BAND] += factor * lane(d, 3)
+
     def weigh(self, scan: Scan) -> None:
         """Renews `gram` after the weights have changed."""
-        for k in range(self.size):
-            for i in range(self.low[k], self.high[k]):
-                self._scratch[i] = scan.sound_weight[i] * self.values[self.origin[k] + i]
-            for d in range(min(BAND, k + 1)):
-                self.gram[BAND * k + d] = self.product(k - d, self._scratch, self.low[k], self.high[k])
+        fill(self.gram, 0.0, 0, len(self.gram))
+        self.add_gram(scan.sound_weight, 0, scan.size, 1.0, self.gram, 0)
 
     def project(self, scan: Scan, low: int, high: int) -> None:
         """Renews `projection` after the residual has changed at these samples."""
         first, last = self.touching(low, high)
-        for i in range(self.low[first], self.high[last - 1]):
-            self._scratch[i] = scan.sound_weight[i] * scan.residual[i]
+        begin, end = self.covered(first, last)
+        self.multiply(scan.sound_weight, scan.residual, begin, end, self._scratch, 0)
         for k in range(first, last):
-            self.projection[k] = self.product(k, self._scratch, 0, scan.size)
-
-    def bend(self, change: Floats, k: int) -> float:
-        """The third difference that begins at coefficient k, once `change` is added to the coefficients."""
-        return _third_difference(self.coefficients, k) + _third_difference(change, k)
+            touched = self.interval[begin] <= k < self.interval[end - 1] + BAND  # not so in a gap of the axis
+            self.projection[k] = self._scratch[k] if touched else 0.0
 
     def step_span(self, sample: int) -> tuple[int, int]:
         rising = self.rising(sample)
-        return self.low[rising], self.high[rising - 1]
+        return self.covered(rising, rising)
 
-    def step_column(self, sample: int, out: Floats, start: int) -> tuple[int, int]:
+    def step_column(self, sample: int, out: Floats, start: int, low: int, high: int) -> None:
         """A unit jump before `sample`, less the spline's own rise across it, so that only a few knots are touched.
 
-        Writes the column at `start`, and returns its range of samples.
+        Writes samples `low` to `high` of the column at `start`.
         """
         rising = self.rising(sample)
-        low, high = self.step_span(sample)
         for i in range(low, high):
-            out[start + i - low] = 1.0 if i >= sample else 0.0
-        for k in range(rising, min(rising + BAND - 1, self.size)):
-            begin = self.low[k]
-            add_scaled(
-                out, start + begin - low, -1.0, self.values, self.origin[k] + begin, min(high, self.high[k]) - begin
-            )
-        return low, high
+            value = 1.0 if i >= sample else 0.0
+            for k in range(max(rising - self.interval[i], 0), BAND):
+                value -= self.values[BAND * i + k]
+            out[start + i - low] = value
 
     def rising(self, sample: int) -> int:
         """The coefficients from this one on hold the spline's rise across a step before `sample`."""
         return self.interval[sample] + BAND // 2
-
-    def add_jump(self, step: Component, jumps: Floats) -> None:
-        """That rise is the step's and no bend, so its third differences go free of the penalty."""
-        rising = self.rising(step.sample)
-        for k in range(max(rising - BAND + 1, 0), rising):
-            jumps[k] += step.area * rise_difference(rising - k)
 
     def measure_bends(self, signal: Floats, weight: Floats, out: Floats) -> None:
         """The variance that each third difference needs to follow `signal`, the scan less its lines.
@@ -170,7 +187,7 @@ class Background:
             lowest = 2.0
             highest = 0.0
             weight = 0.0
-            for i in range(self.low[k], self.high[k]):
+            for i in range(self.start[max(k - BAND + 1, 0)], min(self.start[min(k + 1, self.intervals)], scan.size)):
                 lowest = min(lowest, scan.values[i] if scan.sound[i] else 2.0)
                 highest = max(highest, scan.values[i])
                 weight = max(weight, scan.sound_weight[i])
@@ -209,12 +226,3 @@ class Background:
             allowed = BEND_ALLOWANCE * (difference**2 - SIGNIFICANT_BEND**2 * variance) / (scale * (scale**2) ** 2)
             for k in range(begin, begin + BAND * length):
                 out[k] = max(out[k], allowed)
-
-
-def _third_difference(values: Floats, k: int) -> float:
-    return values[k + 3] - values[k] + 3 * (values[k + 1] - values[k + 2])
-
-
-def rise_difference(distance: int) -> float:
-    """The third difference of a unit rise in the coefficients, which begins so many before it."""
-    return -2.0 if distance == 2 else 1.0 if 0 < distance < BAND else 0.0

@@ -35,9 +35,9 @@ class ComponentList:
             self.items[j] = self.items[j + 1]
 
     def assign(self, other: "ComponentList") -> None:
-        self.count = 0
-        for j in range(other.count):
-            self.append(other.items[j])
+        self.count = other.count if self.reserve(other.count) else 0
+        for j in range(self.count):
+            self.items[j] = other.items[j]
 
     def sort(self) -> None:
         """By position. The list is always nearly in order, so insertion is quickest."""

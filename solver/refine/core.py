@@ -113,7 +113,7 @@ class Core:
         self.stated_shot = frame.shot
         self.dark = frame.dark
         self._bands = ComponentList(4)
-        self._scratch = np.zeros(self.scan.size)
+        self._scratch = np.zeros(self.scan.padded)
 
     def solve(self, values: Floats, saturation: float, fit: Floats, continuum: Floats) -> Any:
         """Returns whether a model was fitted. The arrays are (samples,) in the scan's order; two are filled."""
@@ -127,7 +127,6 @@ class Core:
         """Scales the scan to run from 0 to 2 with its lines pointing up, and sorts out the damaged samples."""
         size = self.scan.size
         self.scan.flags = MISSING_SAMPLES if self._has_holes(values) else 0
-        self.scan.any_clipped = False
         # A clipped sample is a lower bound, which the fit can use only if the lines point up.
         ceiling = saturation if self.polarity < 0 and saturation != UNSTATED else INFINITY
         first = 0 if len(self.model.optics.edges) else filler(values, 0, 1)
@@ -149,6 +148,7 @@ class Core:
             self.scan.values[i] = scaled if self.scan.sound[i] else 0.0
         if self.polarity > 0:
             self.damage.find_clipped(UNSTATED if saturation == UNSTATED else (saturation - self.offset) / self.scale)
+        self.scan.list_clipped()
         usable_count: int = 0
         for i in range(size):
             usable_count += self.scan.sound[i]

@@ -85,7 +85,6 @@ class Damage:
             if self.scan.values[i] >= bound:
                 self.scan.sound[i] = False
                 self.scan.clipped[i] = True
-                self.scan.any_clipped = True
                 self.scan.flags |= CLIPPED_SAMPLES
 
     def _next_top(self, start: int, near: float) -> tuple[int, int]:

@@ -1,23 +1,21 @@
-"""Levenberg–Marquardt on the objective, for some components and the background around them, on a window of samples.
-
-The background's columns reach beyond a window. Their effect there is a quadratic form that `Background` keeps, so a
-window's fit lowers the objective of the whole scan, and the whole scan is just the widest window.
-"""
+"""Levenberg–Marquardt on the objective in a window, with bounds, and with a damping for each line."""
 
 from typing import Final
 
 import numpy as np
 
-from linestream.solver.refine.background import BAND, Background, rise_difference
+from linestream.solver.refine.background import Background
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.jacobian import Jacobian
 from linestream.solver.refine.kernel import Optics, width_of
-from linestream.solver.refine.primitives import Floats, apart, clamp, copy, fill
-from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SKEW, STEP, STRETCH, WINGS, Component
+from linestream.solver.refine.penalty import Penalty
+from linestream.solver.refine.primitives import Floats, clamp, copy, fill
+from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SKEW, STRETCH, WINGS, Component
 from linestream.solver.refine.scan import INCOMPLETE, Scan
 from linestream.solver.refine.shape import Shape
 from linestream.solver.refine.skyline import Skyline
 from linestream.solver.refine.sliding import slide
+from linestream.solver.refine.window import TOO_LARGE, Window
 
 CONVERGED: Final = 0.02  # a step that would gain less than this moves no parameter by over a seventh of its sigma
 CONVERGED_PER_COMPONENT: Final = 0.005
@@ -35,36 +33,24 @@ SHAPE_STEP: Final = 0.4
 LEAST_AREA_KEPT: Final = 0.1
 AT_BOUND: Final = 1e-9
 MOST_PINNING_PASSES: Final = 3
-MARGIN: Final = 4  # coefficients on either side of a window that are free too
-NO_GOAL: Final = 1e300
+NO_GOAL: Final = TOO_LARGE
 
 
 class Fit:
     optics: Optics
     scan: Scan
-    background: Background
     shape: Shape
-    jacobian: Jacobian
+    window: Window
+    jacobian: Jacobian  # these three are the window's
+    penalty: Penalty
     system: Skyline
 
-    low: int
-    high: int
-    first: int  # the background's free coefficients
-    last: int
     components: ComponentList
-    change: Floats  # (coefficients,) of the background
+    change: Floats  # of the background's coefficients, laid out as `penalty` says
     residual: Floats  # (samples,) valid within the window
-    weight: Floats  # (samples,) a clipped sample has none while the model is above it
     first_cost: float
     cost: float  # the objective but for the prices, up to a constant of the window
 
-    jumps: Floats  # (coefficients,) see `Background.add_jump`; of the steps that are not in `components`
-
-    _jumps: Floats  # and with those that are
-    _whole: bool
-    _target: Floats
-    _shift: Floats
-    _pull: Floats
     _trial: ComponentList
     _trial_change: Floats
     _trial_residual: Floats
@@ -72,49 +58,22 @@ class Fit:
     def __init__(self, optics: Optics, scan: Scan, background: Background, shape: Shape) -> None:
         self.optics = optics
         self.scan = scan
-        self.background = background
         self.shape = shape
-        self.jacobian = Jacobian(optics, scan, background)
-        self.system = Skyline()
+        self.window = Window(optics, scan, background, shape)
+        self.jacobian = self.window.jacobian
+        self.penalty = self.window.penalty
+        self.system = self.window.system
         self.components = ComponentList(16)
         self._trial = ComponentList(16)
-        self.change, self._trial_change, self.jumps, self._jumps = np.zeros((4, background.size))
-        self.residual, self.weight, self._target, self._shift, self._pull = np.zeros((5, scan.size))
-        self._trial_residual = np.zeros(scan.size)
+        self.change = self.penalty.new_change()
+        self._trial_change = self.penalty.new_change()
+        self.residual, self._trial_residual = np.zeros((2, scan.padded))
 
-    def open_window(self, free: ComponentList, low: int, high: int) -> None:
-        """`free` are the components of the scan's present model that trials in this window replace."""
-        self._close()
-        self.low = low
-        self.high = high
-        first, last = self.background.touching(low, high)
-        self.first = max(first - MARGIN, 0)
-        self.last = min(last + MARGIN, self.background.size)
-        self._whole = False
-        fill(self.jumps, 0.0, max(self.first - BAND, 0), self.last)
-        copy(self._target, self.scan.residual, low, high)
-        copy(self.weight, self.scan.sound_weight, low, high)
-        if self.jacobian.evaluate(free, low, high):
-            for j in range(free.count):
-                self.jacobian.add_curve(j, free.items[j].area, self._target)
-
-    def _close(self) -> None:
-        fill(self.change, 0.0, self.first, self.last)
-        fill(self._trial_change, 0.0, self.first, self.last)
-
-    def open_whole(self) -> None:
-        self._close()
-        self.low = 0
-        self.high = self.scan.size
-        self.first = 0
-        self.last = self.background.size
-        self._whole = True
-        fill(self.jumps, 0.0, 0, self.last)
-        fill(self._shift, 0.0, 0, self.high)
-        self.background.add_curve(self.background.coefficients, 0, self.last, self._shift, 0, self.high)
-        for i in range(self.high):
-            self._target[i] = self.scan.values[i] - self._shift[i]
-        copy(self.weight, self.scan.sound_weight, 0, self.high)
+    def start_from(self, components: ComponentList) -> None:
+        """Once the window is open; the background starts as it stands."""
+        self.components.assign(components)
+        fill(self.change, 0.0, 0, self.penalty.length)
+        fill(self._trial_change, 0.0, 0, self.penalty.length)
 
     def run(self, most_steps: int, goal: float) -> bool:
         """Fits `components`, and leaves the normal equations of the result in `system`. False if they are too large."""
@@ -137,7 +96,7 @@ class Fit:
             if step > 1 and self.cost - HOPE * gain > goal:
                 break
             self._take_step()
-            cost = self._evaluate(self._trial, self._trial_change, self._trial_residual)
+            cost = self.window.evaluate(self._trial, self._trial_change, self._trial_residual)
             current = cost < self.cost
             hopeful = self._adjust_damping(current)
             progress = self.cost - cost
@@ -158,7 +117,7 @@ class Fit:
         self.system.invert()
 
     def _refresh(self) -> bool:
-        self.cost = self._evaluate(self.components, self.change, self.residual)
+        self.cost = self.window.evaluate(self.components, self.change, self.residual)
         return self.cost < NO_GOAL and self.assemble()
 
     def _give_up(self) -> bool:
@@ -170,148 +129,31 @@ class Fit:
         moved = False
         for j in range(self.components.count):
             if self.components.items[j].kind == NARROW:
-                moved |= slide(self.optics, self.components, j, self.residual, self.weight, self.low, self.high)
+                moved |= slide(
+                    self.optics,
+                    self.components,
+                    j,
+                    self.residual,
+                    self.window.weight,
+                    self.window.low,
+                    self.window.high,
+                )
         return moved
 
-    def _evaluate(self, components: ComponentList, change: Floats, residual: Floats) -> float:
-        if not self.jacobian.evaluate(components, self.low, self.high):
-            return NO_GOAL
-        fill(self._shift, 0.0, self.low, self.high)
-        self.background.add_curve(change, self.first, self.last, self._shift, self.low, self.high)
-        for i in range(self.low, self.high):
-            residual[i] = self._target[i] - self._shift[i]
-        cost = 0.0
-        copy(self._jumps, self.jumps, max(self.first - BAND, 0), self.last)
-        for j in range(components.count):
-            if components.items[j].kind == STEP:
-                self.background.add_jump(components.items[j], self._jumps)
-            self.jacobian.add_curve(j, -components.items[j].area, residual)
-            if components.items[j].parameters > STRETCH:
-                cost += self.shape.cost(components.items[j])
-        cost += self._misfit(residual, self.low, self.high)
-        for k in range(max(self.first - BAND + 1, 0), min(self.last, self.background.size - BAND + 1)):
-            cost += self.background.stiffness[k] * (self.background.bend(change, k) - self._jumps[k]) ** 2
-        for k in range(self.first, self.last):
-            cost += self.background.anchor_weight[k] * self._from_anchor(change, k) ** 2
-        self.jacobian.work += 16.0 * (self.high - self.low)
-        return cost if self._whole else cost + self._cost_outside(change)
-
-    def _from_anchor(self, change: Floats, k: int) -> float:
-        return self.background.coefficients[k] + change[k] - self.background.anchor[k]
-
-    def _misfit(self, residual: Floats, low: int, high: int) -> float:
-        total = 0.0
-        for i in range(low, high):
-            total += self.scan.sound_weight[i] * residual[i] * residual[i]
-        for i in range(low, high if self.scan.any_clipped else low):
-            if self.scan.clipped[i] and residual[i] > 0:
-                total += self.scan.weight[i] * residual[i] * residual[i]
-        return total
-
-    def _cost_outside(self, change: Floats) -> float:
-        """What the background's change does to χ² everywhere, less what it does inside the window."""
-        total = 0.0
-        for k in range(self.first, self.last):
-            total += change[k] * (self._gram_product(change, k) - 2 * self.background.projection[k])
-        for i in range(self.low, self.high):
-            total += self.scan.sound_weight[i] * self._shift[i] * (2 * self.scan.residual[i] - self._shift[i])
-        return total
-
-    def _gram_product(self, change: Floats, k: int) -> float:
-        total = 0.0
-        for other in range(max(k - BAND + 1, self.first), min(k + BAND, self.last)):
-            total += self.background.gram[BAND * max(k, other) + apart(k, other)] * change[other]
-        return total
-
     def assemble(self) -> bool:
-        """The normal equations at the state that was evaluated last."""
-        for i in range(self.low, self.high if self.scan.any_clipped else self.low):
-            if self.scan.clipped[i]:
-                self.weight[i] = self.scan.weight[i] if self.residual[i] > 0 else 0.0
-        if not self.jacobian.arrange(self.system, self.first, self.last):
-            return False
-        self.jacobian.accumulate(self.system, self.weight)
-        for i in range(self.low, self.high):
-            self._pull[i] = self.weight[i] * self.residual[i]
-        for j in range(self.components.count):
-            self._assemble_component(j)
-        self._assemble_background()
-        for j in range(self.components.count):
-            if self.components.items[j].kind == STEP:
-                self._assemble_step(j)
-        return True
-
-    def _assemble_component(self, j: int) -> None:
-        component = self.components.items[j]
-        row = self.jacobian.columns[j].row
-        for parameter in range(component.parameters):
-            diagonal = self.system.origin[row + parameter] + row + parameter
-            self.system.vector[row + parameter] = self.jacobian.product(j, parameter, self._pull)
-            if parameter >= STRETCH:
-                slope, curvature = self.shape.prior(component, parameter)
-                self.system.vector[row + parameter] -= slope
-                self.system.matrix[diagonal] += curvature
-            elif parameter == POSITION:  # keeps a vanishing line's position defined
-                self.system.matrix[diagonal] += 1 / width_of(component) ** 2
-
-    def _assemble_background(self) -> None:
-        for i in range(self.low, self.low if self._whole else self.high):
-            self._pull[i] += self.scan.sound_weight[i] * (self._shift[i] - self.scan.residual[i])
-        for k in range(self.first, self.last):
-            row = self.jacobian.coefficient_row[k]
-            self.system.vector[row] = self.background.product(k, self._pull, self.low, self.high)
-            self.system.vector[row] -= self.background.anchor_weight[k] * self._from_anchor(self.change, k)
-            self._add_between(k, k, self.background.anchor_weight[k])
-            if not self._whole:
-                self.system.vector[row] += self.background.projection[k] - self._gram_product(self.change, k)
-            for d in range(min(BAND, k - self.first + 1)):
-                self._add_between(k, k - d, self.background.gram[BAND * k + d])
-        for k in range(max(self.first - BAND + 1, 0), min(self.last, self.background.size - BAND + 1)):
-            bend = self.background.bend(self.change, k) - self._jumps[k]
-            for a in range(max(k, self.first), min(k + BAND, self.last)):
-                factor = self.background.stiffness[k] * _difference_weight(a - k)
-                self.system.vector[self.jacobian.coefficient_row[a]] -= factor * bend
-                for b in range(max(k, self.first), a + 1):
-                    self._add_between(a, b, factor * _difference_weight(b - k))
-        for i in range(self.low, self.high if self.scan.any_clipped else self.low):
-            if self.scan.clipped[i] and self.weight[i]:
-                self._add_clipped_sample(i)
-
-    def _assemble_step(self, j: int) -> None:
-        """Its part in the background's penalty."""
-        row = self.jacobian.columns[j].row
-        rising = self.background.rising(self.components.items[j].sample)
-        for k in range(max(rising - BAND + 1, 0), min(rising, self.background.size - BAND + 1)):
-            factor = self.background.stiffness[k] * rise_difference(rising - k)
-            self.system.vector[row] += factor * (self.background.bend(self.change, k) - self._jumps[k])
-            for a in range(max(k, self.first), min(k + BAND, self.last)):
-                self.system.add(row, self.jacobian.coefficient_row[a], -factor * _difference_weight(a - k))
-            for other in range(j + 1):
-                if self.components.items[other].kind == STEP:
-                    distance = self.background.rising(self.components.items[other].sample) - k
-                    self.system.add(row, self.jacobian.columns[other].row, factor * rise_difference(distance))
-
-    def _add_clipped_sample(self, i: int) -> None:
-        first, last = self.background.touching(i, i + 1)
-        for a in range(first, last):
-            weighted = self.weight[i] * self.background.values[self.background.origin[a] + i]
-            for b in range(first, a + 1):
-                self._add_between(a, b, weighted * self.background.values[self.background.origin[b] + i])
-
-    def _add_between(self, later: int, earlier: int, value: float) -> None:
-        row = self.jacobian.coefficient_row[later]
-        self.system.matrix[self.system.origin[row] + self.jacobian.coefficient_row[earlier]] += value
+        return self.window.assemble(self.components, self.residual)
 
     def _solve(self) -> float:
         """Finds a step within every parameter's bounds, and returns the gain it would bring if the model were linear.
 
         A parameter that would pass a bound is pinned there and the rest are solved again, since they had counted on it.
         """
+        self.system.free_all()
         for j in range(self.components.count):
             component = self.components.items[j]
             row = self.jacobian.columns[j].row
             for parameter in range(component.parameters):
-                self.system.free(row + parameter, component.damping if parameter else 0.0)
+                self.system.damping[row + parameter] = component.damping if parameter else 0.0
                 if component.pinned >> parameter & 1 and component.kind <= BROAD:
                     least, most = self._bounds(component, parameter)
                     slope = self.system.vector[row + parameter]
@@ -321,7 +163,7 @@ class Fit:
         for _ in range(MOST_PINNING_PASSES):
             self.system.factorise()
             self.system.solve()
-            self.jacobian.work += 8.0 * self.system.entries
+            self.jacobian.work += 4.0 * self.system.entries
             if not self._pin_strays():
                 break
         return self.system.gain()
@@ -359,8 +201,9 @@ class Fit:
 
     def _take_step(self) -> None:
         self._trial.assign(self.components)
-        for k in range(self.first, self.last):
-            self._trial_change[k] = self.change[k] + self.system.solution[self.jacobian.coefficient_row[k]]
+        for k in range(self.penalty.first, self.penalty.last):
+            place = self.penalty.at + k
+            self._trial_change[place] = self.change[place] + self.system.solution[self.jacobian.coefficient_row[k]]
         for j in range(self._trial.count):
             row = self.jacobian.columns[j].row
             self._trial.items[j].area += self.system.solution[row + AREA]
@@ -381,11 +224,11 @@ class Fit:
             line = self.components.items[j]
             if line.kind > BROAD:
                 continue
-            low, high = self.optics.span(line.position, width_of(line))
-            low = max(low, self.low)
-            high = min(high, self.high)
-            rise = self._misfit(self._trial_residual, low, high) - self._misfit(self.residual, low, high)
-            rise += self.shape.cost(self._trial.items[j]) - self.shape.cost(line)
+            low, high = self.optics.lanes_within(line.position, width_of(line))
+            low = max(low, self.window.low)
+            high = min(high, self.window.high)
+            rise = self.window.misfit(self._trial_residual, low, high) - self.window.misfit(self.residual, low, high)
+            rise += self._trial.items[j].shape_cost - line.shape_cost
             if rise > 1:
                 blamed += line.damping < MOST_DAMPING
                 self._raise_damping(j)
@@ -400,7 +243,7 @@ class Fit:
 
     def _raise_damping(self, j: int) -> None:
         """In the whole scan a hard place is all but held still, and left to a window of its own."""
-        least = HOLDING_DAMPING if self._whole else RETRY_DAMPING
+        least = HOLDING_DAMPING if self.window.whole else RETRY_DAMPING
         self.components.items[j].damping = max(DAMPING_FACTOR * self.components.items[j].damping, least)
 
     def _accept(self, cost: float) -> None:
@@ -408,8 +251,8 @@ class Fit:
         for j in range(self.components.count):
             self._trial.items[j].damping = self.components.items[j].damping
             self.components.items[j] = self._trial.items[j]
-        copy(self.change, self._trial_change, self.first, self.last)
-        copy(self.residual, self._trial_residual, self.low, self.high)
+        copy(self.change, self._trial_change, 0, self.penalty.length)
+        copy(self.residual, self._trial_residual, self.window.low, self.window.high)
 
 
 def _difference_weight(offset: int) -> float:

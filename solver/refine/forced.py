@@ -9,8 +9,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.refine.background import Background
+from linestream.solver.refine.background import BAND, Background
 from linestream.solver.refine.components import ComponentList
+from linestream.solver.refine.jacobian import span_of, write_columns
 from linestream.solver.refine.kernel import NARROW_WING_LOSS, Optics, width_of
 from linestream.solver.refine.primitives import Floats, Indices, add_scaled, clamp, dot, fill, floor, sqrt
 from linestream.solver.refine.records import (
@@ -57,6 +58,7 @@ class ForcedFit:
     _noise_share: Floats  # (places,) of the variance
     _columns: Floats
     _samples: Floats
+    _coefficients: Floats
     _solution: Floats
 
     def __init__(self, tables: Any, basis: Any) -> None:
@@ -68,8 +70,9 @@ class ForcedFit:
         self._places = ComponentList(16)
         self._low, self._high, self._origin, self._first, self._last = np.zeros((5, 1), np.intp)
         self._numbers, self._profiles, self._projections, self._noise_share, self._solution = np.zeros((5, 1))
-        self._columns = np.empty(MOST_PARAMETERS * self._optics.size)
-        self._samples = np.empty(self._optics.size)
+        self._columns = np.empty(MOST_PARAMETERS * self._optics.padded)
+        self._samples = np.empty(self._optics.padded)
+        self._coefficients = np.zeros(self._background.size + BAND)
 
     def load(self, factor: Any, remainder: Any) -> Any:
         """Takes up one scan's fit, from `Reporter.export` and `Remainder.export`."""
@@ -83,10 +86,12 @@ class ForcedFit:
         self._components.array.view(np.uint8)[: len(packed)] = np.frombuffer(packed, np.uint8)
         if count > len(self._low):
             self._low, self._high = np.zeros((2, 2 * count), np.intp)
-        if self._system.size > len(self._solution):
-            self._solution = np.zeros(2 * self._system.size)
+        if self._system.padded > len(self._solution):
+            self._solution = np.zeros(2 * self._system.padded)
         for j in range(count):
-            self._low[j], self._high[j] = self._span(self._components.items[j])
+            self._low[j], self._high[j] = span_of(
+                self._components.items[j], self._optics, self._background, self._negligible
+            )
 
     def measure(self, positions: Any) -> Any:
         """For each position: area, sigma, noise, and flags as in `report.py`; or None if the scan does not tell."""
@@ -94,8 +99,8 @@ class ForcedFit:
         if count > len(self._origin):
             self._origin, self._first, self._last = np.zeros((3, count), np.intp)
             self._noise_share = np.zeros(count)
-        if (count + 1) * self._system.size > len(self._projections):
-            self._projections = np.zeros(2 * (count + 1) * self._system.size)
+        if (count + 1) * self._system.padded > len(self._projections):
+            self._projections = np.zeros(2 * (count + 1) * self._system.padded)
         self._places.reserve(count)
         self._places.count = count
         room: int = 0
@@ -116,13 +121,13 @@ class ForcedFit:
 
     def correlation(self, first: int, second: int) -> float:
         """Of two areas that the last call of `measure` gave."""
-        covariance = self._joint.inverse[self._joint.origin[max(first, second)] + min(first, second)]
+        covariance = self._joint.inverse[self._joint.entry(first, second)]
         return covariance / sqrt(self._joint.variance(first) * self._joint.variance(second))
 
     def variance(self, rows: Any, factors: Any) -> Any:
         """Of a sum of the fit's own parameters, each times its factor."""
         size = self._system.size
-        fill(self._solution, 0.0, 0, size)
+        fill(self._solution, 0.0, 0, self._system.padded)
         start: int = size
         for k in range(len(rows)):
             row: int = rows[k]
@@ -130,15 +135,7 @@ class ForcedFit:
                 raise IndexError(row)
             self._solution[row] += factors[k]
             start = min(start, row)
-        self._forward(self._solution, 0, start)
-        return dot(self._solution, start, self._solution, start, size - start)
-
-    def _span(self, component: Component) -> tuple[int, int]:
-        if component.kind <= BROAD:
-            return self._optics.support(component, self._negligible)
-        if component.kind == SPIKE:
-            return component.sample, component.sample + 1
-        return self._background.step_span(component.sample)
+        return self._system.forward(self._solution, 0, start)
 
     def _place(self, p: int, position: float, room: int) -> int:
         """Gives a place the shape that is usual at the nearest line. Returns the room that profiles take so far."""
@@ -184,12 +181,12 @@ class ForcedFit:
         return self._optics.area_in_one_order(place) * (1 - NARROW_WING_LOSS * place.wings)
 
     def _solve(self) -> None:
-        size = self._optics.size
-        rows = self._system.size
+        size = self._optics.padded
+        rows = self._system.padded
         pulled = self._places.count * rows
         for row in range(rows):
             self._projections[pulled + row] = self._numbers[3 * size + self._background.size + row]
-        self._forward(self._projections, pulled, 0)
+        self._system.forward(self._projections, pulled, 0)
         self._joint.dense(self._places.count)
         for p in range(self._places.count):
             low = self._first[p]
@@ -215,7 +212,7 @@ class ForcedFit:
         """Sets k and z, and leaves Wk in `_samples`. Returns whether a line of uncertain shape reaches the place."""
         low = self._first[p]
         high = self._last[p]
-        rows = self._system.size
+        rows = self._system.padded
         at = p * rows
         start = rows
         fill(self._projections, 0.0, at, at + rows)
@@ -224,9 +221,12 @@ class ForcedFit:
             self._profiles[self._origin[p] + i] = self._columns[i - low]
             self._samples[i] = self._numbers[i] * self._columns[i - low]
         first, last = self._background.touching(low, high)
+        if high > low:
+            fill(self._columns, 1.0, low, high)
+            self._background.multiply(self._columns, self._samples, low, high, self._coefficients, 0)
         for k in range(first, last if high > low else first):
             row = self._coefficient_row(k)
-            self._projections[at + row] = self._background.product(k, self._samples, low, high)
+            self._projections[at + row] = self._coefficients[k]
             start = min(start, row)
         has_neighbour = False
         for j in range(self._components.count):
@@ -234,36 +234,24 @@ class ForcedFit:
             count = min(self._high[j], high) - begin
             if count > 0:
                 component = self._components.items[j]
-                offset = self._evaluate(j, begin, count)
+                write_columns(component, self._optics, self._background, begin, begin + count, self._columns, 0)
                 for parameter in range(component.parameters):
-                    product = dot(self._columns, offset + parameter * count, self._samples, begin, count)
+                    product = dot(self._columns, parameter * count, self._samples, begin, count)
                     self._projections[at + component.row + parameter] = product
                 start = min(start, component.row)
                 has_neighbour |= component.parameters > STRETCH
         self._places.items[p].row = start
-        self._forward(self._projections, at, start)
+        self._system.forward(self._projections, at, start)
         return has_neighbour
 
     def _coefficient_row(self, k: int) -> int:
-        return floor(self._numbers[3 * self._optics.size + k])
-
-    def _evaluate(self, j: int, begin: int, count: int) -> int:
-        """A component's columns of J at so many samples. Returns where in `_columns` they start."""
-        component = self._components.items[j]
-        if component.kind <= BROAD:
-            self._optics.respond(component, begin, begin + count, self._columns, 0)
-        elif component.kind == SPIKE:
-            self._columns[0] = 1.0
-        else:
-            self._background.step_column(component.sample, self._columns, 0)
-            return begin - self._low[j]
-        return 0
+        return floor(self._numbers[3 * self._optics.padded + k])
 
     def _overlap(self, p: int, other: int) -> float:
         """An entry of S, while `_samples` holds p's Wk."""
         low = max(self._first[p], self._first[other])
         count = min(self._last[p], self._last[other]) - low
-        rows = self._system.size
+        rows = self._system.padded
         start = max(self._places.items[p].row, self._places.items[other].row)
         taken_up = dot(self._projections, p * rows + start, self._projections, other * rows + start, rows - start)
         return dot(self._samples, low, self._profiles, self._origin[other] + low, count) - taken_up
@@ -280,48 +268,34 @@ class ForcedFit:
             self._samples[i] = self._profiles[self._origin[p] + i]
         first, last = self._background.touching(low, high)
         for k in range(first, last):
-            begin = max(self._background.low[k], low)
-            count = min(self._background.high[k], high) - begin
-            factor = -self._solution[self._coefficient_row(k)]
-            add_scaled(self._samples, begin, factor, self._background.values, self._background.origin[k] + begin, count)
+            self._coefficients[k] = self._solution[self._coefficient_row(k)]
+        self._background.add_curve(self._coefficients, 0, -1.0, self._samples, low, high)
         total = 0.0
         for j in range(self._components.count):
             begin = max(self._low[j], low)
             count = min(self._high[j], high) - begin
             if count > 0:
                 component = self._components.items[j]
-                offset = self._evaluate(j, begin, count)
+                write_columns(component, self._optics, self._background, begin, begin + count, self._columns, 0)
                 for parameter in range(component.parameters):
                     factor = -self._solution[component.row + parameter]
-                    add_scaled(self._samples, begin, factor, self._columns, offset + parameter * count, count)
+                    add_scaled(self._samples, begin, factor, self._columns, parameter * count, count)
                 if component.kind == NARROW and component.parameters > STRETCH:
                     total += self._solution[component.row + STRETCH] ** 2 / component.usual_stretch.variance
                     total += self._solution[component.row + WINGS] ** 2 / component.usual_wings.variance
                     total += self._solution[component.row + SKEW] ** 2 / component.usual_skew.variance
         for i in range(low, high):
             weight = self._numbers[i]
-            total += weight * self._samples[i] ** 2 * (1 - weight * self._numbers[2 * self._optics.size + i])
+            total += weight * self._samples[i] ** 2 * (1 - weight * self._numbers[2 * self._optics.padded + i])
         return total
-
-    def _forward(self, vector: Floats, at: int, start: int) -> None:
-        """Applies L⁻¹ to the rows from `at` on in `vector`, which are zero before row `start`."""
-        for row in range(start, self._system.size):
-            begin = max(self._system.first[row], start)
-            here = self._system.origin[row]
-            known = dot(self._system.factor, here + begin, vector, at + begin, row - begin)
-            vector[at + row] = (vector[at + row] - known) * self._system.factor[here + row]
 
     def _backward(self, p: int) -> None:
         """Puts u into `_solution`, as far back as z reaches."""
-        rows = self._system.size
+        rows = self._system.padded
         start = self._places.items[p].row
-        for row in range(start, rows):
+        for row in range(rows):
             self._solution[row] = self._projections[p * rows + row]
-        for row in range(rows - 1, start - 1, -1):
-            begin = max(self._system.first[row], start)
-            here = self._system.origin[row]
-            self._solution[row] *= self._system.factor[here + row]
-            add_scaled(self._solution, begin, -self._solution[row], self._system.factor, here + begin, row - begin)
+        self._system.backward(self._solution, 0, start)
 
     def _flags(self, p: int) -> int:
         place = self._places.items[p]
@@ -337,7 +311,7 @@ class ForcedFit:
         for q in range(self._places.count):
             gap = abs(self._optics.offset(self._places.items[q].position, place.position))
             flags |= BLENDED if q != p and gap < BLENDING_GAP * width else 0
-        for i in range(self._first[p], self._last[p]):
+        for i in range(self._first[p], min(self._last[p], self._optics.size)):
             if (
                 not self._numbers[i]
                 and abs(self._optics.offset(self._optics.x[i], place.position)) < CORE_REACH * width

@@ -14,11 +14,27 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Indices, clamp, cos, exp, first_at, floor, log, sin, sqrt
+from linestream.solver.refine.lanes import (
+    LANES,
+    Lanes,
+    as_index,
+    at_least,
+    at_most,
+    halved,
+    load,
+    round_down,
+    round_up,
+    same,
+    store,
+    times_sign,
+    transposed,
+    truncated,
+)
+from linestream.solver.refine.primitives import Floats, Indices, clamp, cos, exp, first_at, floor, log, sin, sqrt, trunc
 from linestream.solver.refine.records import (
-    AREA,
     BROAD,
     MOST_PARAMETERS,
+    NARROW,
     POSITION,
     SKEW,
     STRETCH,
@@ -34,7 +50,6 @@ GAUSSIAN_PEAK: Final = 0.9394372786996513
 LORENTZIAN_PEAK: Final = 2 / PI
 
 PIECES_PER_FWHM: Final = 32
-GAUSSIAN_EXTENT: Final = 4  # FWHM; 2^−64 of the peak
 FADE_STEPS_PER_DECADE: Final = 2
 # c = (own stretch)^−2.5 gives the Lorentzian share of a Voigt profile to within 0.03 (Thompson, Cox and Hastings).
 SHAPE_LOSS: Final = 2.5
@@ -44,14 +59,13 @@ NARROW_WING_LOSS: Final = 0.157  # of a Lorentzian's area, which that taper remo
 
 
 class Optics:
-    """The calibrated response on one axis. The fields are those of `optics.Tables`."""
+    """The calibrated response on one axis. The fields are those of `optics.Tables`, padded at the end."""
 
     x: Floats
     inverse_fwhm: Floats
     density: Floats
     lookup: Indices
     pieces: Floats
-    gaussian: Floats
     anchors: Floats
     fade: Floats
     sine: Floats
@@ -61,30 +75,36 @@ class Optics:
     period: float
     broad_wing_reach: float
     size: int
+    padded: int  # `size` in whole lanes
+    _parts_a_unit: float  # of `lookup`
+    _pieces_a_table: int
 
     def __init__(self, tables: Any) -> None:
-        self.x = tables.x
-        self.inverse_fwhm = tables.inverse_fwhm
-        self.density = tables.density
+        self.x = _padded(tables.x)
+        self.inverse_fwhm = _padded(tables.inverse_fwhm)
+        self.density = _padded(tables.density)
         self.lookup = tables.lookup
         self.pieces = tables.pieces.ravel()
-        self.gaussian = tables.gaussian.ravel()
         self.anchors = tables.anchors
         self.fade = tables.fade
-        self.sine = tables.sine
-        self.cosine = tables.cosine
+        self.sine = _padded(tables.sine)
+        self.cosine = _padded(tables.cosine)
         self.edges = tables.edges
         self.peak = tables.peak
         self.period = tables.period
         self.broad_wing_reach = tables.broad_wing_reach
-        self.size = len(self.x)
+        self.size = len(tables.x)
+        self.padded = round_up(self.size)
+        self._parts_a_unit = self.size / (tables.x[self.size - 1] - tables.x[0])
+        self._pieces_a_table = tables.pieces.shape[1]
 
     def first_sample(self, position: float) -> int:
         """The first sample at or after a position."""
-        part = (position - self.x[0]) * self.size / (self.x[self.size - 1] - self.x[0])
+        part = (position - self.x[0]) * self._parts_a_unit
         if not 0 < part < self.size:
             return self.size if part > 0 else 0
-        return first_at(self.x, position, self.lookup[floor(part)], self.lookup[floor(part) + 1])
+        whole = trunc(part)
+        return first_at(self.x, position, self.lookup[whole], self.lookup[whole + 1])
 
     def nearest_sample(self, position: float) -> int:
         sample = min(self.first_sample(position), self.size - 1)
@@ -104,8 +124,13 @@ class Optics:
             return 0, self.size
         return self.first_sample(position - half), self.first_sample(position + half)
 
+    def lanes_within(self, position: float, half: float) -> tuple[int, int]:
+        """`span`, rounded outward to whole lanes."""
+        low, high = self.span(position, half)
+        return round_down(low), round_up(high)
+
     def support(self, line: Component, negligible: float) -> tuple[int, int]:
-        """The samples at which a line exceeds a level."""
+        """The samples at which a line exceeds a level, in whole lanes."""
         contrast = clamp(self.height(line) / negligible, 1.0, 1e30)
         level = floor(FADE_STEPS_PER_DECADE * log(contrast) / log(10.0)) + 1
         reach = self.fade[min(level, len(self.fade) - 1)]
@@ -114,7 +139,7 @@ class Optics:
             reach = min(reach, self.broad_wing_reach)
         elif line.parameters > STRETCH:
             reach = max(reach, NARROW_WING_REACH)
-        return self.span(line.position, reach * width_of(line))
+        return self.lanes_within(line.position, reach * width_of(line))
 
     def height(self, line: Component) -> float:
         kept = kept_shape(line)
@@ -132,24 +157,23 @@ class Optics:
         return 1 / sqrt(1 + (PI * width_of(line) / (2 * self.period)) ** 2)
 
     def respond(self, line: Component, low: int, high: int, out: Floats, start: int) -> None:
-        """Writes a column of samples `low` to `high` for each parameter: the line's derivative by it."""
-        length = high - low
-        shape = start + AREA * length
-        slope = start + POSITION * length
-        self._offsets(line, low, high, out, slope)
-        if line.parameters > STRETCH:
-            self._reshaped(line, low, high, out, start)
+        """Writes a column of samples `low` to `high`, padded to whole lanes, for each parameter: its derivative."""
+        length = round_up(high - low)
+        shrink = exp(-line.stretch) if line.stretch else 1.0
+        self._offsets(line, shrink, low, length, out, start + POSITION * length)
+        if line.parameters <= STRETCH:
+            self._exact(line, low, length, out, start)
+        elif line.kind == NARROW:
+            self._narrow(line, shrink, low, length, out, start)
         else:
-            self._calibrated(line, length, out, slope, shape, slope)
-            for i in range(length):
-                scale = self.inverse_fwhm[low + i]
-                out[shape + i] *= scale
-                out[slope + i] *= -line.area * scale * scale
+            self._broad(line, shrink, length, out, start)
         if self.period:
             own_sine = sin(PI * line.position / self.period)
             own_cosine = cos(PI * line.position / self.period)
-            for i in range(length):
-                out[slope + i] *= abs(self.cosine[low + i] * own_cosine + self.sine[low + i] * own_sine)
+            slope = start + POSITION * length
+            for i in range(0, length, LANES):
+                cosine = load(self.cosine, low + i) * own_cosine + load(self.sine, low + i) * own_sine
+                store(out, slope + i, load(out, slope + i) * times_sign(cosine, cosine))
 
     def columns(self, positions: Floats, cut: float) -> Any:
         """The fields of `optics.Columns`, for lines of unit area."""
@@ -164,7 +188,7 @@ class Optics:
         for j in range(len(positions)):
             origin[j] = total - low[j]
             total += high[j] - low[j]
-        values: Floats = np.empty(total + self.size)  # each column's slope is written over by the next column
+        values: Floats = np.empty(total + 2 * self.padded)  # each column's slope is written over by the next column
         for j in range(len(positions)):
             lines[0].position = positions[j]
             self.respond(lines[0], low[j], high[j], values, origin[j] + low[j])
@@ -172,117 +196,145 @@ class Optics:
 
     def curve(self, lines: Components) -> Any:
         """(samples,) of the first line."""
-        values: Floats = np.empty(MOST_PARAMETERS * self.size)
+        values: Floats = np.empty(MOST_PARAMETERS * self.padded)
         self.respond(lines[0], 0, self.size, values, 0)
         return lines[0].area * np.asarray(values)[: self.size]
 
-    def _scale(self, line: Component, sample: int) -> float:
-        """The calibrated width follows the samples. A broad line may span so many that it keeps its own."""
-        return 1 / line.fwhm if line.kind == BROAD else self.inverse_fwhm[sample]
+    def _offsets(self, line: Component, shrink: float, low: int, length: int, out: Floats, start: int) -> None:
+        """u. An Airy function is a Lorentzian in the chord (period / π) · sin(π · offset / period).
 
-    def _offsets(self, line: Component, low: int, high: int, out: Floats, start: int) -> None:
-        """u. An Airy function is a Lorentzian in the chord (period / π) · sin(π · offset / period)."""
-        shrink = exp(-line.stretch)
+        The calibrated width follows the samples. A broad line may span so many that it keeps its own.
+        """
+        own = shrink / line.fwhm if line.kind == BROAD else 0.0
+        following = 0.0 if line.kind == BROAD else shrink
         if not self.period:
-            for i in range(low, high):
-                out[start + i - low] = (self.x[i] - line.position) * self._scale(line, i) * shrink
+            for i in range(0, length, LANES):
+                scale = own + following * load(self.inverse_fwhm, low + i)
+                store(out, start + i, (load(self.x, low + i) - line.position) * scale)
             return
-        own_sine = sin(PI * line.position / self.period)
-        own_cosine = cos(PI * line.position / self.period)
-        for i in range(low, high):
-            sine = self.sine[i] * own_cosine - self.cosine[i] * own_sine
-            cosine = self.cosine[i] * own_cosine + self.sine[i] * own_sine
-            chord = (sine if cosine >= 0 else -sine) * self.period / PI
-            out[start + i - low] = chord * self._scale(line, i) * shrink
+        own_sine = sin(PI * line.position / self.period) * self.period / PI
+        own_cosine = cos(PI * line.position / self.period) * self.period / PI
+        for i in range(0, length, LANES):
+            chord = load(self.sine, low + i) * own_cosine - load(self.cosine, low + i) * own_sine
+            cosine = load(self.cosine, low + i) * own_cosine + load(self.sine, low + i) * own_sine
+            store(out, start + i, times_sign(chord, cosine) * (own + following * load(self.inverse_fwhm, low + i)))
 
-    def _calibrated(self, line: Component, length: int, out: Floats, offsets: int, shape: int, slope: int) -> None:
-        """P and its slope, between the two tables on either side of the line. The arguments say where in `out`."""
+    def _calibrated(self, position: float, length: int, out: Floats, offsets: int, shape: int, slope: int) -> None:
+        """P and its slope, between the two tables on either side of a line. The arguments say where in `out`."""
         anchors = len(self.anchors)
-        count = len(self.pieces) // (4 * anchors)
-        right = min(first_at(self.anchors, line.position, 0, anchors), anchors - 1)
-        left = max(right - 1, 0)
+        count = self._pieces_a_table
+        right = min(first_at(self.anchors, position, 0, anchors), anchors - 1)
+        near = LANES * count * max(right - 1, 0)
         share = 0.0
         if right:
-            share = min((line.position - self.anchors[left]) / (self.anchors[right] - self.anchors[left]), 1.0)
-        for i in range(length):
-            place = out[offsets + i] * PIECES_PER_FWHM + 0.5 * count
-            value = 0.0
-            derivative = 0.0
-            if 0 <= place < count:
-                value, derivative = _cubic(self.pieces, left * count, place)
-                if right:
-                    far_value, far_derivative = _cubic(self.pieces, right * count, place)
-                    value += share * (far_value - value)
-                    derivative += share * (far_derivative - derivative)
-            out[shape + i] = value
-            out[slope + i] = derivative
+            share = min((position - self.anchors[right - 1]) / (self.anchors[right] - self.anchors[right - 1]), 1.0)
+        for i in range(0, length, LANES):
+            place = load(out, offsets + i) * PIECES_PER_FWHM + 0.5 * count
+            place = at_most(at_least(place, same(0.0)), same(count - 1))  # the outermost pieces are zero
+            a, b, c, d = self._pieces_at(place, near)
+            if share:
+                p, q, r, s = self._pieces_at(place, near + LANES * count)
+                a += share * (p - a)
+                b += share * (q - b)
+                c += share * (r - c)
+                d += share * (s - d)
+            constant, linear, square, cube = transposed(a, b, c, d)
+            t = place - truncated(place)
+            inner = square + t * cube
+            outer = linear + t * inner
+            store(out, shape + i, constant + t * outer)
+            store(out, slope + i, (outer + t * (inner + t * cube)) * PIECES_PER_FWHM)
 
-    def _gaussian(self, length: int, out: Floats, offsets: int, shape: int) -> None:
-        count = len(self.gaussian) // 4
-        for i in range(length):
-            place = out[offsets + i] * PIECES_PER_FWHM + 0.5 * count
-            out[shape + i] = _cubic(self.gaussian, 0, place)[0] if 0 <= place < count else 0.0
+    def _pieces_at(self, place: Lanes, table: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        return (
+            load(self.pieces, table + LANES * as_index(place, 0)),
+            load(self.pieces, table + LANES * as_index(place, 1)),
+            load(self.pieces, table + LANES * as_index(place, 2)),
+            load(self.pieces, table + LANES * as_index(place, 3)),
+        )
 
-    def _reshaped(self, line: Component, low: int, high: int, out: Floats, start: int) -> None:
-        """The whole formula. On entry the position's column holds u; others serve as scratch space at first."""
-        length = high - low
-        shape = start + AREA * length
+    def _exact(self, line: Component, low: int, length: int, out: Floats, start: int) -> None:
+        """On entry to this and the next two, the position's column holds u."""
         slope = start + POSITION * length
-        stretch = start + STRETCH * length
-        wings = start + WINGS * length
-        skew = start + SKEW * length
-        self._calibrated(line, length, out, slope, shape, stretch)
-        self._gaussian(length, out, slope, wings)
-        kept = kept_shape(line)
-        loss = SHAPE_LOSS * kept if kept < 1 else 0.0
-        share = _wing_share(line, kept)
-        share_per_wings = 1 - kept if line.kind == BROAD else 1.0
-        quartic = 0.0 if line.kind == BROAD else 1.0
-        lopsided = WING_PER_SKEW if line.kind == BROAD else 0.0
-        taper_rate = 1 / (self.broad_wing_reach if line.kind == BROAD else NARROW_WING_REACH) ** 2
-        shrink = exp(-line.stretch)
-        for i in range(length):
-            out[skew + i] = self._scale(line, low + i) * shrink
-        for i in range(length):
-            u = out[slope + i]
-            calibrated = out[shape + i]
-            gaussian = out[wings + i]
-            scale = out[skew + i]
-            z = SIGMAS_PER_FWHM * u
-            gaussian_slope = -SIGMAS_PER_FWHM * z * gaussian
-            odd = z * (z * z - 1.5)
-            odd_slope = SIGMAS_PER_FWHM * (3 * z * z - 1.5)
+        self._calibrated(line.position, length, out, slope, start, slope)
+        for i in range(0, length, LANES):
+            scale = load(self.inverse_fwhm, low + i)
+            store(out, start + i, load(out, start + i) * scale)
+            store(out, slope + i, load(out, slope + i) * scale * scale * -line.area)
 
-            # The Lorentzian is tapered, so that a line touches few samples: by (1 − (u / reach)⁴)² if it is narrow,
-            # and else by (1 − (u / reach)²)², which leaves the background one smooth hump to follow.
-            falling = 1 / (1 + 4 * u * u)
-            outward = u * u * taper_rate
-            taper = max(1 - outward * (1 - quartic + quartic * outward), 0.0)
-            tapering = taper_rate * (0.5 - 0.5 * quartic + quartic * outward)
+    def _narrow(self, line: Component, shrink: float, low: int, length: int, out: Floats, start: int) -> None:
+        """The Lorentzian is tapered by (1 − (u / reach)⁴)², so that a line touches few samples."""
+        self._calibrated(line.position, length, out, start + POSITION * length, start, start + STRETCH * length)
+        for at in range(start, start + length, LANES):
+            u = load(out, at + POSITION * length)
+            square = u * u
+            gaussian, gaussian_slope, odd, odd_slope = _gaussian_terms(u, square)
+            falling = 1 / (1 + 4 * square)
+            tapering = square * NARROW_WING_REACH**-4
+            taper = at_least(1 - square * tapering, same(0.0))
             lorentzian = LORENTZIAN_PEAK * falling * taper
             excess = lorentzian * taper - gaussian
             excess_slope = -8 * u * lorentzian * (falling * taper + tapering) - gaussian_slope
+            value = load(out, at) + line.wings * excess + line.skew * odd
+            derivative = load(out, at + STRETCH * length) + line.wings * excess_slope + line.skew * odd_slope
+            scale = load(self.inverse_fwhm, low + at - start) * shrink
+            size = line.area * scale
+            store(out, at, scale * value)
+            store(out, at + POSITION * length, (0 - size) * scale * derivative)
+            store(out, at + STRETCH * length, (0 - size) * (value + u * derivative))
+            store(out, at + WINGS * length, size * excess)
+            store(out, at + SKEW * length, size * odd)
+
+    def _broad(self, line: Component, shrink: float, length: int, out: Floats, start: int) -> None:
+        """Here the taper is (1 − (u / reach)²)², which leaves the background one smooth hump to follow."""
+        self._calibrated(line.position, length, out, start + POSITION * length, start, start + STRETCH * length)
+        kept = kept_shape(line)
+        loss = SHAPE_LOSS * kept if kept < 1 else 0.0
+        share = (1 - kept) * line.wings
+        taper_rate = 1 / self.broad_wing_reach**2
+        scale = shrink / line.fwhm
+        size = line.area * scale
+        for at in range(start, start + length, LANES):
+            u = load(out, at + POSITION * length)
+            square = u * u
+            gaussian, gaussian_slope, odd, odd_slope = _gaussian_terms(u, square)
+            falling = 1 / (1 + 4 * square)
+            taper = at_least(1 - square * taper_rate, same(0.0))
+            lorentzian = LORENTZIAN_PEAK * falling * taper
+            wing = lorentzian * taper
+            wing_slope = -8 * u * lorentzian * (falling * taper + 0.5 * taper_rate)
 
             # A lopsided broad line has one wing stronger than the other.
-            cube = abs(u) * u * u
-            turning = 1 / (cube + 0.5)
-            side = lopsided * u * u * u * turning
-            side_slope = lopsided * 1.5 * u * u * turning * turning
-            wing = lorentzian * taper
-            tail = wing * side
-            excess += line.skew * tail
-            excess_slope += line.skew * ((excess_slope + gaussian_slope) * side + wing * side_slope)
+            turning = 1 / (times_sign(u, u) * square + 0.5)
+            side = WING_PER_SKEW * u * square * turning
+            side_slope = 1.5 * WING_PER_SKEW * square * turning * turning
+            excess = wing + line.skew * wing * side - gaussian
+            excess_slope = wing_slope + line.skew * (wing_slope * side + wing * side_slope) - gaussian_slope
 
-            value = gaussian + kept * (calibrated - gaussian) + share * excess + line.skew * odd * gaussian
-            derivative = gaussian_slope + kept * (out[stretch + i] - gaussian_slope) + share * excess_slope
-            derivative += line.skew * (odd_slope * gaussian + odd * gaussian_slope)
-            reshaping = loss * (line.wings * excess + gaussian - calibrated)
-            size = line.area * scale
-            out[shape + i] = scale * value
-            out[slope + i] = -size * scale * derivative
-            out[stretch + i] = size * (reshaping - value - u * derivative)
-            out[wings + i] = size * share_per_wings * excess
-            out[skew + i] = size * (odd * gaussian + share * tail)
+            beyond_gaussian = load(out, at) - gaussian
+            value = gaussian + kept * beyond_gaussian + share * excess + line.skew * odd
+            derivative = gaussian_slope + kept * (load(out, at + STRETCH * length) - gaussian_slope)
+            derivative += share * excess_slope + line.skew * odd_slope
+            reshaping = loss * (line.wings * excess - beyond_gaussian)
+            store(out, at, scale * value)
+            store(out, at + POSITION * length, -size * scale * derivative)
+            store(out, at + STRETCH * length, size * (reshaping - value - u * derivative))
+            store(out, at + WINGS * length, size * (1 - kept) * excess)
+            store(out, at + SKEW * length, size * (odd + share * wing * side))
+
+
+def _gaussian_terms(u: Lanes, square: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """G and its slope, and the same for G · (z³ − 3z/2)."""
+    gaussian = GAUSSIAN_PEAK * halved(4 * square)
+    slope = -(SIGMAS_PER_FWHM**2) * u * gaussian
+    odd = u * (SIGMAS_PER_FWHM**3 * square - 1.5 * SIGMAS_PER_FWHM)
+    odd_slope = 3 * SIGMAS_PER_FWHM**3 * square - 1.5 * SIGMAS_PER_FWHM
+    return gaussian, slope, odd * gaussian, odd_slope * gaussian + odd * slope
+
+
+def _padded(samples: Any) -> Any:
+    """So that lanes may begin at any sample, and at the end of the last whole ones."""
+    return np.concatenate([samples, np.repeat(samples[len(samples) - 1 :], 2 * LANES)])
 
 
 def width_of(line: Component) -> float:
@@ -302,13 +354,3 @@ def kept_shape(line: Component) -> float:
 
 def _wing_share(line: Component, kept: float) -> float:
     return (1 - kept) * line.wings if line.kind == BROAD else line.wings
-
-
-def _cubic(pieces: Floats, first: int, place: float) -> tuple[float, float]:
-    """A table's value at a place counted in pieces, and its slope per FWHM."""
-    piece = floor(place)
-    t = place - piece
-    at = 4 * (first + piece)
-    value = pieces[at] + t * (pieces[at + 1] + t * (pieces[at + 2] + t * pieces[at + 3]))
-    slope = pieces[at + 1] + t * (2 * pieces[at + 2] + 3 * t * pieces[at + 3])
-    return value, slope * PIECES_PER_FWHM

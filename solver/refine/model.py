@@ -8,6 +8,8 @@ from linestream.solver.refine.background import BAND, Background
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import Optics, width_of
+from linestream.solver.refine.leverage import Leverage
+from linestream.solver.refine.penalty import Penalty
 from linestream.solver.refine.primitives import Floats, add_scaled, copy, fill, floor
 from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SKEW, STEP, STRETCH, WINGS, Component
 from linestream.solver.refine.scan import Scan
@@ -38,6 +40,7 @@ class Model:
     local: Fit  # of one window
     components: ComponentList  # sorted by position
     continuum: Floats  # (samples,) the background with its steps, as of `trace_continuum`
+    _leverage: Leverage
     _signal: Floats
     _weight: Floats
     smooth: Floats
@@ -46,14 +49,15 @@ class Model:
 
     def __init__(self, tables: Any, basis: Any, rules: Any) -> None:
         self.optics = Optics(tables)
-        self.scan = Scan(self.optics.size)
+        self.scan = Scan(self.optics.size, self.optics.padded)
         self.background = Background(basis)
         self.shape = Shape(self.optics, self.scan, rules)
         self.fit = Fit(self.optics, self.scan, self.background, self.shape)
         self.local = Fit(self.optics, self.scan, self.background, self.shape)
+        self._leverage = Leverage(self.fit.jacobian, self.fit.system)
         self.components = ComponentList(16)
-        self.continuum, self._signal, self._weight = np.zeros((3, self.optics.size))
-        self.smooth, self._bends, self._limit = np.zeros((3, self.background.size))
+        self.continuum, self._signal, self._weight = np.zeros((3, self.optics.padded))
+        self.smooth, self._bends, self._limit = np.zeros((3, self.background.size + BAND))
 
     def refit(self, most_steps: int) -> bool:
         """Fits everything at once. False if the model is too large to fit."""
@@ -61,13 +65,12 @@ class Model:
             if self.components.items[j].kind <= BROAD:
                 self.shape.locate(self.components, j)
         self.components.sort()
-        self.fit.open_whole()
-        self.fit.components.assign(self.components)
+        self.fit.window.open_whole()
+        self.fit.start_from(self.components)
         if not self.fit.run(most_steps, NO_GOAL):
             return False
         self.components.assign(self.fit.components)
-        add_scaled(self.background.coefficients, 0, 1.0, self.fit.change, 0, self.background.size)
-        fill(self.fit.change, 0.0, 0, self.background.size)
+        add_scaled(self.background.coefficients, 0, 1.0, self.fit.change, self.fit.penalty.at, self.background.size)
         copy(self.scan.residual, self.fit.residual, 0, self.scan.size)
         return True
 
@@ -89,17 +92,16 @@ class Model:
                 self.components.items[j].stretch_variance = self.fit.system.variance(row + STRETCH)
                 self.components.items[j].wings_variance = self.fit.system.variance(row + WINGS)
                 self.components.items[j].skew_variance = self.fit.system.variance(row + SKEW)
-        self.fit.jacobian.find_leverage(self.fit.system, self.fit.weight, self.scan.leverage)
+        self._leverage.find(self.fit.window.weight, self.scan.leverage)
 
     def trace_continuum(self) -> None:
-        fill(self.continuum, 0.0, 0, self.scan.size)
-        self.background.add_curve(
-            self.background.coefficients, 0, self.background.size, self.continuum, 0, self.scan.size
-        )
+        fill(self.continuum, 0.0, 0, self.scan.padded)
+        self.background.add_curve(self.background.coefficients, 0, 1.0, self.continuum, 0, self.scan.padded)
         for j in range(self.components.count):
             step = self.components.items[j]
             if step.kind == STEP:
-                low, high = self.background.step_column(step.sample, self._weight, 0)
+                low, high = self.background.step_span(step.sample)
+                self.background.step_column(step.sample, self._weight, 0, low, high)
                 add_scaled(self.continuum, low, step.area, self._weight, 0, high - low)
 
     def adapt_background(self) -> None:
@@ -212,7 +214,7 @@ class Model:
 
     def start_residual(self) -> None:
         """For the seeds, with no background yet."""
-        copy(self.scan.residual, self.scan.values, 0, self.scan.size)
+        copy(self.scan.residual, self.scan.values, 0, self.scan.padded)
         self.scan.negligible = FIRST_NEGLIGIBLE
         self.add_to_residual(self.components, -1.0)
 
@@ -223,7 +225,7 @@ class Model:
         self.components.sort()
 
     def add_to_residual(self, components: ComponentList, sign: float) -> None:
-        if not self.local.jacobian.evaluate(components, 0, self.scan.size):
+        if not self.local.jacobian.evaluate(components, 0, self.scan.padded):
             return
         low = self.scan.size
         high: int = 0
@@ -234,14 +236,13 @@ class Model:
         if high > low:
             self.background.project(self.scan, low, high)
 
-    def shift_background(self, change: Floats, first: int, last: int) -> None:
-        """Adds `change` to coefficients `first` to `last`, and keeps the residual up to date."""
-        low = self.background.low[first]
-        high = self.background.high[last - 1]
-        add_scaled(self.background.coefficients, first, 1.0, change, first, last - first)
-        fill(self._signal, 0.0, low, high)
-        self.background.add_curve(change, first, last, self._signal, low, high)
-        add_scaled(self.scan.residual, low, -1.0, self._signal, low, high - low)
+    def shift_background(self, change: Floats, free: Penalty) -> None:
+        """Adds a change of the free coefficients, and keeps the residual up to date."""
+        low, high = self.background.covered(free.first, free.last)
+        add_scaled(self.background.coefficients, free.first, 1.0, change, free.at + free.first, free.last - free.first)
+        fill(self.smooth, 0.0, self.background.interval[low], self.background.interval[high - 1] + BAND)
+        add_scaled(self.smooth, free.first, 1.0, change, free.at + free.first, free.last - free.first)
+        self.background.add_curve(self.smooth, 0, -1.0, self.scan.residual, low, high)
         self.background.project(self.scan, low, high)
 
 

@@ -260,7 +260,7 @@ class Moves:
 
     def _near(self, position: float, half: float) -> tuple[int, int]:
         low, high = self.optics.span(position, half)
-        return max(low, self.fit.low), min(high, self.fit.high)
+        return max(low, self.fit.window.low), min(high, self.fit.window.high)
 
     def _match(self, position: float, width: float, residual: Floats) -> tuple[float, float]:
         """The gain in χ² from a Gaussian at a position, while all else stands still, and its area."""
@@ -270,8 +270,8 @@ class Moves:
         for i in range(low, high):
             square = (self.optics.offset(self.optics.x[i], position) / width) ** 2
             response = max(1 - square, 0.0) ** 2 * max(1 - 0.5 * square, 0.0)  # a Gaussian to 7 % of its peak
-            pull += self.fit.weight[i] * response * residual[i]
-            information += self.fit.weight[i] * response * response
+            pull += self.fit.window.weight[i] * response * residual[i]
+            information += self.fit.window.weight[i] * response * response
         if pull > 0 and information > 0:
             return pull * pull / information, pull / information * width / GAUSSIAN_PEAK
         return 0.0, 0.0
@@ -315,7 +315,10 @@ class Moves:
             if self.fit.components.items[j].kind == SPIKE and apart(self.fit.components.items[j].sample, worst) < 2:
                 return False
         height = residual[worst]
-        beside = 0.5 * (residual[max(worst - 1, self.fit.low)] + residual[min(worst + 1, self.fit.high - 1)])
+        beside = 0.5 * (
+            residual[max(worst - 1, self.fit.window.low)]
+            + residual[min(worst + 1, min(self.fit.window.high, self.optics.size) - 1)]
+        )
         coarse = self.optics.density[worst] < LEAST_DEAD_RUN_DENSITY
         if height < 0 and coarse and beside < DIP_SHARE * height:  # the gap between two lines, and no dead pixel
             return False
@@ -350,11 +353,11 @@ class Moves:
         best = LEAST_PROMISE * self.prices.defect
         sample: int = -1
         height = 0.0
-        for after in range(max(low, self.fit.low + 1), high):
+        for after in range(max(low, self.fit.window.low + 1), high):
             reach = floor(clamp(self.optics.density[after], 3.0, 64.0))
             pull = 0.0
             information = 0.0
-            for i in range(max(after - reach, self.fit.low), min(after + reach, self.fit.high)):
+            for i in range(max(after - reach, self.fit.window.low), min(after + reach, self.fit.window.high)):
                 tooth = (0.5 if i >= after else -0.5) * (1 - abs(i + 0.5 - after) / reach)
                 pull += self.model.scan.sound_weight[i] * tooth * residual[i]
                 information += self.model.scan.sound_weight[i] * tooth * tooth
@@ -365,7 +368,7 @@ class Moves:
         if sample >= 0:
             self._add_defect(STEP, sample, height)
             begin, end = self.trials.window_for(self.fit.components.items[self.fit.components.count - 1])
-            if self.fit.low <= begin and end <= self.fit.high:
+            if self.fit.window.low <= begin and end <= self.fit.window.high:
                 self._finish_if_clean(site, 0.0)
 
     def _add_defect(self, kind: int, sample: int, height: float) -> None:

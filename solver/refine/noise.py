@@ -68,7 +68,7 @@ class Noise:
         self._block = max(int(np.median(np.asarray(model.optics.density))) // BLOCKS_PER_FWHM, 1)
         self._law = VarianceFit(size)
         self._smoothing = Smoothing(model, probes)
-        self.variance, self._signal, self._precision = np.zeros((3, size))
+        self.variance, self._signal, self._precision = np.zeros((3, model.scan.padded))
         self._factor = np.zeros(size)
         self._middle = np.zeros(size, np.intp)
 

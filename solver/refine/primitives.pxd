@@ -4,6 +4,10 @@ cimport libc.math
 from libc.math cimport INFINITY, cos, exp, isfinite, log, sin, sqrt
 
 
+cdef inline Py_ssize_t trunc(double value) noexcept nogil:
+    return <Py_ssize_t>value
+
+
 cdef inline Py_ssize_t floor(double value) noexcept nogil:
     cdef Py_ssize_t whole = <Py_ssize_t>value
     return whole - (value < whole)
@@ -19,31 +23,6 @@ cdef inline double dot(double[::1] a, Py_ssize_t at_a, double[::1] b, Py_ssize_t
     for i in range(count):
         total += a[at_a + i] * b[at_b + i]
     return total
-
-
-cdef inline (double, double) dot_2(
-    double[::1] a, Py_ssize_t at_a, double[::1] b, Py_ssize_t first, Py_ssize_t second, Py_ssize_t count
-) noexcept nogil:
-    cdef double sum_0 = 0, sum_1 = 0
-    cdef Py_ssize_t i
-    for i in range(count):
-        sum_0 += a[at_a + i] * b[first + i]
-        sum_1 += a[at_a + i] * b[second + i]
-    return sum_0, sum_1
-
-
-cdef inline (double, double, double, double, double) dot_5(
-    double[::1] a, Py_ssize_t at_a, double[::1] b, Py_ssize_t at_b, Py_ssize_t step, Py_ssize_t growth, Py_ssize_t count
-) noexcept nogil:
-    cdef double sum_0 = 0, sum_1 = 0, sum_2 = 0, sum_3 = 0, sum_4 = 0
-    cdef Py_ssize_t i
-    for i in range(count):
-        sum_0 += a[at_a + i] * b[at_b + i]
-        sum_1 += a[at_a + i] * b[at_b + step + i]
-        sum_2 += a[at_a + i] * b[at_b + 2 * step + growth + i]
-        sum_3 += a[at_a + i] * b[at_b + 3 * step + 3 * growth + i]
-        sum_4 += a[at_a + i] * b[at_b + 4 * step + 6 * growth + i]
-    return sum_0, sum_1, sum_2, sum_3, sum_4
 
 
 cdef inline void add_scaled(

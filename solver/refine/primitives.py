@@ -1,11 +1,11 @@
 """The types and operations that the core is written in. Compiled code takes their twins from primitives.pxd."""
 
-from math import ceil, cos, exp, floor, inf, isfinite, log, sin, sqrt
+from math import ceil, cos, exp, floor, inf, isfinite, log, sin, sqrt, trunc
 from typing import Any, Protocol, TypeVar, overload
 
 import numpy as np
 
-__all__ = ["ceil", "cos", "exp", "floor", "isfinite", "log", "sin", "sqrt"]
+__all__ = ["ceil", "cos", "exp", "floor", "isfinite", "log", "sin", "sqrt", "trunc"]
 
 INFINITY = inf
 Element = TypeVar("Element")
@@ -32,19 +32,6 @@ Mask = Vector[bool]
 
 def dot(a: Floats, at_a: int, b: Floats, at_b: int, count: int) -> float:
     return float(a[at_a : at_a + count] @ b[at_b : at_b + count]) if count > 0 else 0.0
-
-
-def dot_2(a: Floats, at_a: int, b: Floats, first: int, second: int, count: int) -> tuple[float, float]:
-    """Two products at once, since a processor can run separate sums side by side."""
-    return dot(a, at_a, b, first, count), dot(a, at_a, b, second, count)
-
-
-def dot_5(
-    a: Floats, at_a: int, b: Floats, at_b: int, step: int, growth: int, count: int
-) -> tuple[float, float, float, float, float]:
-    """Five, with runs of `b` that begin `step` apart, and each time `growth` further."""
-    p, q, r, s, t = (dot(a, at_a, b, at_b + k * step + k * (k - 1) // 2 * growth, count) for k in range(5))
-    return p, q, r, s, t
 
 
 def add_scaled(target: Floats, at_target: int, factor: float, source: Floats, at_source: int, count: int) -> None:

@@ -56,21 +56,21 @@ class Component:
     skew_variance: float
     row: int  # of its first parameter in the normal equations
 
+    shape_cost: float  # as last evaluated
     damping: float
     pinned: int  # a bit for each parameter that the last step took to a bound
     unresolved: bool  # one broad line would do about as well as this one and its neighbour
 
 
 class Block:
-    """Adjacent columns of the Jacobian that cover the same samples: a component's, or one of the background's."""
+    """A component's columns of the Jacobian, which cover the same samples."""
 
     low: int
     high: int
     start: int  # where the first column's values begin; the others follow it
     columns: int
     row: int  # of the first column in the normal equations
-    component: int  # or −1
-    coefficient: int  # or −1
+    interval: int  # the background's, at its last sample
 
 
 class Site:

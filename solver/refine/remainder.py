@@ -19,17 +19,17 @@ class Remainder:
     def __init__(self, model: Model, noise: Noise) -> None:
         self._model = model
         self._noise = noise
-        self._weight = np.zeros(model.scan.size)
+        self._weight = np.zeros(model.scan.padded)
         self._gradient = np.zeros(1)
 
     def keep(self) -> None:
         """While the weights and the normal equations are still those of the final fit."""
-        rows = self._model.fit.system.size
+        rows = self._model.fit.system.padded
         if rows > len(self._gradient):
             with cython.gil:
                 self._gradient = np.zeros(2 * rows)
         copy(self._gradient, self._model.fit.system.vector, 0, rows)
-        copy(self._weight, self._model.fit.weight, 0, self._model.scan.size)
+        copy(self._weight, self._model.fit.window.weight, 0, self._model.scan.padded)
 
     def export(self) -> Any:
         """For `ForcedFit.load`: all components, the level at which their wings end, the noise's freedom, and an array.
@@ -37,9 +37,9 @@ class Remainder:
         That holds each sample's weight, then its residual, then its noise variance; the row of each of the
         background's coefficients; and the right-hand side of the normal equations. One array is quicker than five.
         """
-        size = self._model.scan.size
+        size = self._model.scan.padded
         coefficients = self._model.background.size
-        rows = self._model.fit.system.size
+        rows = self._model.fit.system.padded
         array = np.empty(3 * size + coefficients + rows)
         numbers: Floats = array
         for i in range(size):

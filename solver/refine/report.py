@@ -85,7 +85,7 @@ class Reporter:
         copy(self.factor, self.model.fit.system.factor, 0, self.model.fit.system.entries)
         self.remainder.keep()
         self.model.trace_continuum()
-        self.probes.gather(self.scan, self.model.fit.weight, self.scan.residual)
+        self.probes.gather(self.scan, self.model.fit.window.weight, self.scan.residual)
         self.count = 0
         for j in range(self.model.components.count):
             if self.model.components.items[j].kind <= BROAD:
@@ -261,8 +261,9 @@ class Reporter:
             raised = 1 + NOISE_STEP * self.scan.weight[i] * self.noise.variance[i]
             self.scan.weight[i] *= raised
             self.scan.sound_weight[i] *= raised
-            self.model.fit.weight[i] *= raised
+            self.model.fit.window.weight[i] *= raised
         self.model.background.weigh(self.scan)
+        self.model.fit.penalty.reweigh()
         if not self.model.fit.assemble():
             return
         self.model.fit.invert()

@@ -4,7 +4,7 @@ from typing import Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Mask
+from linestream.solver.refine.primitives import INFINITY, Floats, Indices, Mask
 
 # The scan's flags. Bit k stands for SCAN_FLAGS[k].
 SCAN_FLAGS = (
@@ -30,13 +30,16 @@ SHAPE_MISMATCH: Final = 256
 
 
 class Scan:
-    """Each array is (samples,)."""
+    """Each array is (samples,), padded to whole lanes with samples that have no weight."""
 
     size: int
+    padded: int
     values: Floats
     sound: Mask  # to be taken at its word
     clipped: Mask  # a lower bound; a sample that is neither is ignored
-    any_clipped: bool
+    clipped_samples: Indices  # the first `clipped_count` say which those are
+    clipped_count: int
+    least_residual: Floats  # that counts: 0 where clipped, and else no limit
     weight: Floats  # the inverse of each sample's whole variance
     sound_weight: Floats  # the same, but 0 where clipped
     shape_share: Floats  # of that variance, the share that errors of shape make up
@@ -46,11 +49,23 @@ class Scan:
     negligible: float  # the level at which lines' wings are cut off
     flags: int
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, padded: int) -> None:
         self.size = size
-        self.values, self.weight, self.sound_weight, self.residual, self.leverage = np.zeros((5, size))
-        self.shape_share, self.gain_share = np.zeros((2, size))
-        self.sound, self.clipped = np.zeros((2, size), np.bool_)
-        self.any_clipped = False
+        self.padded = padded
+        self.values, self.weight, self.sound_weight, self.residual, self.leverage = np.zeros((5, padded))
+        self.shape_share, self.gain_share = np.zeros((2, padded))
+        self.sound, self.clipped = np.zeros((2, padded), np.bool_)
+        self.clipped_samples = np.zeros(size, np.intp)
+        self.least_residual = np.zeros(padded)
+        self.list_clipped()
         self.negligible = 1e-12
         self.flags = 0
+
+    def list_clipped(self) -> None:
+        """After `clipped` has changed."""
+        self.clipped_count = 0
+        for i in range(self.size):
+            self.least_residual[i] = 0.0 if self.clipped[i] else -INFINITY
+            if self.clipped[i]:
+                self.clipped_samples[self.clipped_count] = i
+                self.clipped_count += 1

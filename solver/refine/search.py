@@ -118,7 +118,7 @@ class Search:
         changed = self.prune(1.0)
         if self.model.components.count_of(BROAD) < bands and self.model.shape.exact:
             return changed  # the lines on it must first take up its area
-        self.probes.gather(self.model.scan, self.model.fit.weight, self.model.scan.residual)
+        self.probes.gather(self.model.scan, self.model.fit.window.weight, self.model.scan.residual)
         for j in range(self.model.components.count):
             self._consider_component(j)
         self._consider_residual()

@@ -200,7 +200,7 @@ class Seeds:
     def _add_clipped_tops(self) -> None:
         """The corners of a flat top look like two lines, so each top starts as one line at its centre."""
         begin: int = 0
-        for end in range(self.scan.size + 1 if self.scan.any_clipped else 0):
+        for end in range(self.scan.size + 1 if self.scan.clipped_count else 0):
             if end < self.scan.size and self.scan.clipped[end]:
                 continue
             if end > begin + 1:

@@ -1,6 +1,7 @@
 """A symmetric matrix whose rows are zero up to some column, with its Cholesky factor and part of its inverse.
 
-Lines overlap only their neighbours, so all three cost time in proportion to the scan's length.
+Lines overlap only their neighbours, so all three cost time in proportion to the scan's length. Four rows make a panel,
+which is stored column by column and worked on as lanes; four of its columns make a tile.
 """
 
 from typing import Any, Final
@@ -8,7 +9,21 @@ from typing import Any, Final
 import cython
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Indices, add_scaled, dot, dot_5, fill, sqrt
+from linestream.solver.refine.lanes import (
+    LANES,
+    Lanes,
+    lane,
+    lane_sum,
+    lane_sums,
+    lanes_of,
+    load,
+    round_down,
+    round_up,
+    same,
+    store,
+    transposed,
+)
+from linestream.solver.refine.primitives import Floats, Indices, fill, sqrt
 
 LEAST_PIVOT: Final = 1e-13  # of the diagonal; anything less is rounding, at 500 times a double's precision
 PINNING: Final = 1e14
@@ -16,167 +31,266 @@ MOST_ENTRIES: Final = 40_000_000  # about a gigabyte for the three arrays
 
 
 class Skyline:
-    """Entry (row, column), for `first[row]` ≤ column ≤ row, stands at `origin[row] + column` in each array."""
+    """Entry (row, column), for `first[row]` ≤ column ≤ row, stands at `origin[row] + LANES · column` in each array."""
 
     size: int
+    padded: int  # in whole panels
     entries: int
     first: Indices
     origin: Indices
-    matrix: Floats
+    matrix: Floats  # zero above the diagonal
     factor: Floats  # its diagonal holds reciprocals
     inverse: Floats
-    _damping: Floats  # (rows,) the share of its diagonal that is added to each row before factoring
-    _pinned_at: Floats  # (rows,) the solution toward which that pulls
+    damping: Floats  # (rows,) the share of its diagonal that is added to each row before factoring
     vector: Floats  # (rows,) a right-hand side
     solution: Floats
+    _pull: Floats  # (rows,) what pinning adds to `vector`
+    _below: Indices
 
     def __init__(self) -> None:
         self.size = 0
         self.entries = 0
-        self.first, self.origin = np.zeros((2, 1), np.intp)
-        self._damping, self._pinned_at, self.vector, self.solution = np.zeros((4, 1))
+        self.first, self.origin, self._below = np.zeros((3, 1), np.intp)
+        self.damping, self._pull, self.vector, self.solution = np.zeros((4, 1))
         self.matrix, self.factor, self.inverse = np.zeros((3, 1))
 
     def resize(self, size: int) -> bool:
         """Begins a matrix: set `first`, then call `lay_out`. Compiled, it is false if memory has run out."""
-        if size > len(self.first):
+        if round_up(size) > len(self.first):
             with cython.gil:
-                indices, floats = np.zeros((2, 2 * size), np.intp), np.zeros((4, 2 * size))
-                self.first, self.origin = indices
-                self._damping, self._pinned_at, self.vector, self.solution = floats
+                indices, floats = np.zeros((3, 2 * round_up(size)), np.intp), np.zeros((4, 2 * round_up(size)))
+                self.first, self.origin, self._below = indices
+                self.damping, self._pull, self.vector, self.solution = floats
         self.size = size
+        self.padded = round_up(size)
+        for row in range(size, self.padded):  # these stay zero, and so are held still
+            self.first[row] = row
+        return True
+
+    def lay_out(self) -> bool:
+        """Makes room for a zero matrix and right-hand side. False if they are too large."""
+        entries: int = 0
+        for row in range(0, self.size, LANES):
+            begin = min(self.first[row], self.first[row + 1], self.first[row + 2], self.first[row + 3])
+            begin = round_down(begin)
+            for k in range(LANES):
+                self.first[row + k] = begin
+                self.origin[row + k] = entries - LANES * begin + k
+            entries += LANES * (row + LANES - begin)
+            if entries > MOST_ENTRIES:
+                return False
+        if entries > len(self.matrix):
+            with cython.gil:
+                self.matrix, self.factor, self.inverse = np.empty((3, 2 * entries))
+        self.entries = entries
+        fill(self.matrix, 0.0, 0, entries)
+        fill(self.vector, 0.0, 0, self.padded)
         self.free_all()
         return True
 
-    def free_all(self) -> None:
-        fill(self._damping, 0.0, 0, self.size)
-        fill(self._pinned_at, 0.0, 0, self.size)
+    def dense(self, size: int) -> bool:
+        """Begins a small full matrix."""
+        if not self.resize(size):
+            return False
+        for row in range(size):
+            self.first[row] = 0
+        return self.lay_out()
 
-    def free(self, row: int, damping: float) -> None:
-        self._damping[row] = damping
-        self._pinned_at[row] = 0.0
+    def free_all(self) -> None:
+        for row in range(0, self.size, LANES):
+            store(self.damping, row, same(0.0))
+            store(self._pull, row, same(0.0))
 
     def pin(self, row: int, value: float) -> None:
         """Fixes one unknown, from the next factorisation on."""
-        self._damping[row] = PINNING
-        self._pinned_at[row] = value
+        self.damping[row] = PINNING
+        self._pull[row] = PINNING * value * self.diagonal(row)
         self.solution[row] = value
 
     def add(self, first: int, second: int, value: float) -> None:
         """To an entry, if it lies within the skyline."""
         row = max(first, second)
         if min(first, second) >= self.first[row]:
-            self.matrix[self.origin[row] + min(first, second)] += value
+            self.matrix[self.origin[row] + LANES * min(first, second)] += value
+
+    def entry(self, first: int, second: int) -> int:
+        """Where one that lies within the skyline stands."""
+        return self.origin[max(first, second)] + LANES * min(first, second)
 
     def diagonal(self, row: int) -> float:
-        return self.matrix[self.origin[row] + row]
+        return self.matrix[self.origin[row] + LANES * row]
+
+    def variance(self, row: int) -> float:
+        return self.inverse[self.origin[row] + LANES * row]
+
+    def _diagonal_of_panel(self, row: int) -> Lanes:
+        at = self.origin[row] + LANES * row
+        return lanes_of(self.matrix[at], self.matrix[at + 5], self.matrix[at + 10], self.matrix[at + 15])
+
+    def _panel_times(self, entries: Floats, row: int, vector: Floats, at: int, begin: int, end: int) -> Lanes:
+        """Over columns `begin` to `end`, with the vector that starts at `at`."""
+        total = same(0.0)
+        for column in range(begin, end, LANES):
+            a, b, c, d = _load_tile(entries, self.origin[row] + LANES * column)
+            left = a * vector[at + column] + b * vector[at + column + 1]
+            total += left + (c * vector[at + column + 2] + d * vector[at + column + 3])
+        return total
 
     def gain(self) -> float:
         """2 · vector · solution − solution · matrix · solution."""
-        total = 0.0
-        for row in range(self.size):
-            begin = self.first[row]
-            coupled = dot(self.matrix, self.origin[row] + begin, self.solution, begin, row - begin)
-            total += self.solution[row] * (2 * (self.vector[row] - coupled) - self.diagonal(row) * self.solution[row])
-        return total
-
-    def lay_out(self) -> bool:
-        """Makes room for a zero matrix. False if it is too large."""
-        entries: int = 0
-        for row in range(self.size):
-            self.origin[row] = entries - self.first[row]
-            entries += row + 1 - self.first[row]
-            if entries > MOST_ENTRIES:
-                return False
-        if entries > len(self.matrix):
-            with cython.gil:
-                self.matrix, self.factor, self.inverse = np.empty((3, entries + entries // 2))
-        self.entries = entries
-        fill(self.matrix, 0.0, 0, entries)
-        return True
+        total = same(0.0)
+        for row in range(0, self.size, LANES):
+            own = load(self.solution, row)
+            coupled = self._panel_times(self.matrix, row, self.solution, 0, self.first[row], row + LANES)
+            total += own * (2 * (load(self.vector, row) - coupled) + self._diagonal_of_panel(row) * own)
+        return lane_sum(total)
 
     def factorise(self) -> None:
-        """Each entry waits for the one before it in its row, so five rows that begin alike are worked side by side."""
-        row: int = 0
-        while row < self.size:
-            begin = self.first[row]
-            alike: int = 1
-            while alike < 5 and row + alike < self.size and self.first[row + alike] == begin:
-                alike += 1
-            if alike == 5:
-                self._eliminate_five(row)
-            for each in range(row, row + alike):
-                self._finish_row(each, row if alike == 5 else begin)
-            row += alike
+        for row in range(0, self.size, LANES):
+            here = self.origin[row]
+            for column in range(self.first[row], row, LANES):
+                a, b, c, d = self._reduced_tile(row, column)
+                a, b, c, d = self._over_transposed_factor(a, b, c, d, column)
+                _store_tile(self.factor, here + LANES * column, a, b, c, d)
+            self._factorise_diagonal_tile(row)
 
-    def _eliminate_five(self, row: int) -> None:
-        """The entries of five rows that lie before the first of them."""
-        begin = self.first[row]
+    def _reduced_tile(self, row: int, column: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        """The matrix's, less what the factor's earlier columns account for."""
         here = self.origin[row]
-        step = self.origin[row + 1] - here
-        for column in range(begin, row):
-            there = self.origin[column]
-            shared = max(begin, self.first[column])
-            a, b, c, d, e = dot_5(self.factor, there + shared, self.factor, here + shared, step, 1, column - shared)
-            self._set(here + column, a, there + column)
-            self._set(here + column + step, b, there + column)
-            self._set(here + column + 2 * step + 1, c, there + column)
-            self._set(here + column + 3 * step + 3, d, there + column)
-            self._set(here + column + 4 * step + 6, e, there + column)
+        there = self.origin[column]
+        a, b, c, d = _load_tile(self.matrix, here + LANES * column)
+        for tile in range(LANES * max(self.first[row], self.first[column]), LANES * column, LANES * LANES):
+            for k in range(0, LANES * LANES, LANES):
+                own = load(self.factor, here + tile + k)
+                a -= own * self.factor[there + tile + k]
+                b -= own * self.factor[there + tile + k + 1]
+                c -= own * self.factor[there + tile + k + 2]
+                d -= own * self.factor[there + tile + k + 3]
+        return a, b, c, d
 
-    def _set(self, entry: int, known: float, diagonal: int) -> None:
-        self.factor[entry] = (self.matrix[entry] - known) * self.factor[diagonal]
+    def _over_transposed_factor(
+        self, a: Lanes, b: Lanes, c: Lanes, d: Lanes, column: int
+    ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        """A tile times L⁻ᵀ, where L is the factor's diagonal tile at `column`."""
+        at = self.origin[column] + LANES * column
+        a *= self.factor[at]
+        b = (b - a * self.factor[at + 1]) * self.factor[at + 5]
+        c = (c - a * self.factor[at + 2] - b * self.factor[at + 6]) * self.factor[at + 10]
+        d = (d - a * self.factor[at + 3] - b * self.factor[at + 7] - c * self.factor[at + 11]) * self.factor[at + 15]
+        return a, b, c, d
 
-    def _finish_row(self, row: int, start: int) -> None:
-        begin = self.first[row]
-        here = self.origin[row]
-        for column in range(start, row):
-            there = self.origin[column]
-            shared = max(begin, self.first[column])
-            known = dot(self.factor, here + shared, self.factor, there + shared, column - shared)
-            self._set(here + column, known, there + column)
-        diagonal = self.matrix[here + row] * (1 + self._damping[row])
-        pivot = diagonal - dot(self.factor, here + begin, self.factor, here + begin, row - begin)
-        # A parameter that the others leave undetermined is held still.
-        self.factor[here + row] = 1 / sqrt(pivot) if pivot > LEAST_PIVOT * diagonal and pivot > 0 else 0.0
+    def _factorise_diagonal_tile(self, row: int) -> None:
+        """The roots are taken last, so that each pivot waits for only one division."""
+        a, b, c, d = self._reduced_tile(row, row)
+        diagonal = self._diagonal_of_panel(row)
+        added = diagonal * load(self.damping, row)
+        least = LEAST_PIVOT * (diagonal + added)
+        over_a = _reciprocal(lane(a, 0) + lane(added, 0), lane(least, 0))
+        b -= a * (lane(a, 1) * over_a)
+        c -= a * (lane(a, 2) * over_a)
+        d -= a * (lane(a, 3) * over_a)
+        over_b = _reciprocal(lane(b, 1) + lane(added, 1), lane(least, 1))
+        c -= b * (lane(b, 2) * over_b)
+        d -= b * (lane(b, 3) * over_b)
+        over_c = _reciprocal(lane(c, 2) + lane(added, 2), lane(least, 2))
+        d -= c * (lane(c, 3) * over_c)
+        over_d = _reciprocal(lane(d, 3) + lane(added, 3), lane(least, 3))
+        at = self.origin[row] + LANES * row
+        self._set_column(at, 0, a, sqrt(over_a))
+        self._set_column(at, 1, b, sqrt(over_b))
+        self._set_column(at, 2, c, sqrt(over_c))
+        self._set_column(at, 3, d, sqrt(over_d))
+
+    def _set_column(self, tile: int, k: int, column: Lanes, reciprocal: float) -> None:
+        store(self.factor, tile + LANES * k, column * reciprocal)
+        self.factor[tile + LANES * k + k] = reciprocal
 
     def solve(self) -> float:
         """Solves for `vector`, and returns its product with the solution."""
-        for row in range(self.size):
-            begin = self.first[row]
-            here = self.origin[row]
-            pull = self._damping[row] * self._pinned_at[row] * self.matrix[here + row]
-            known = dot(self.factor, here + begin, self.solution, begin, row - begin)
-            self.solution[row] = (self.vector[row] + pull - known) * self.factor[here + row]
-        product = dot(self.solution, 0, self.solution, 0, self.size)
-        for row in range(self.size - 1, -1, -1):
-            begin = self.first[row]
-            here = self.origin[row]
-            self.solution[row] *= self.factor[here + row]
-            add_scaled(self.solution, begin, -self.solution[row], self.factor, here + begin, row - begin)
+        for row in range(0, self.size, LANES):
+            store(self.solution, row, load(self.vector, row) + load(self._pull, row))
+        product = self.forward(self.solution, 0, 0)
+        self.backward(self.solution, 0, 0)
         return product
 
-    def invert(self) -> None:
-        """The inverse's entries within the skyline: the gradient of the log-determinant, by `factorise` in reverse."""
-        fill(self.inverse, 0.0, 0, self.entries)
-        for row in range(self.size - 1, -1, -1):
-            begin = self.first[row]
-            here = self.origin[row]
-            reciprocal = self.factor[here + row]
-            variance = reciprocal * (reciprocal + 0.5 * self.inverse[here + row])
-            self.inverse[here + row] = variance
-            add_scaled(self.inverse, here + begin, -2 * variance, self.factor, here + begin, row - begin)
-            for column in range(row - 1, begin - 1, -1):
-                there = self.origin[column]
-                shared = max(begin, self.first[column])
-                twice = self.inverse[here + column] * self.factor[there + column]
-                self.inverse[here + column] = 0.5 * twice
-                self.inverse[there + column] -= twice * self.factor[here + column]
-                add_scaled(self.inverse, here + shared, -twice, self.factor, there + shared, column - shared)
-                add_scaled(self.inverse, there + shared, -twice, self.factor, here + shared, column - shared)
+    def forward(self, vector: Floats, at: int, start: int) -> float:
+        """Applies L⁻¹ to the padded vector at `at`, which is zero before row `start`. Returns the result's square."""
+        square = same(0.0)
+        for row in range(round_down(start), self.size, LANES):
+            tile = self.origin[row] + LANES * row
+            known = self._panel_times(self.factor, row, vector, at, max(self.first[row], round_down(start)), row)
+            rest = load(vector, at + row) - known
+            p = lane(rest, 0) * self.factor[tile]
+            q = (lane(rest, 1) - p * self.factor[tile + 1]) * self.factor[tile + 5]
+            r = (lane(rest, 2) - p * self.factor[tile + 2] - q * self.factor[tile + 6]) * self.factor[tile + 10]
+            s = lane(rest, 3) - p * self.factor[tile + 3] - q * self.factor[tile + 7] - r * self.factor[tile + 11]
+            own = lanes_of(p, q, r, s * self.factor[tile + 15])
+            store(vector, at + row, own)
+            square += own * own
+        return lane_sum(square)
 
-    def variance(self, row: int) -> float:
-        return self.inverse[self.origin[row] + row]
+    def backward(self, vector: Floats, at: int, start: int) -> None:
+        """Applies L⁻ᵀ likewise, as far back as row `start`."""
+        for row in range(self.padded - LANES, round_down(start) - 1, -LANES):
+            tile = self.origin[row] + LANES * row
+            s = vector[at + row + 3] * self.factor[tile + 15]
+            r = (vector[at + row + 2] - s * self.factor[tile + 11]) * self.factor[tile + 10]
+            q = (vector[at + row + 1] - s * self.factor[tile + 7] - r * self.factor[tile + 6]) * self.factor[tile + 5]
+            p = vector[at + row] - s * self.factor[tile + 3] - r * self.factor[tile + 2] - q * self.factor[tile + 1]
+            own = lanes_of(p * self.factor[tile], q, r, s)
+            store(vector, at + row, own)
+            for column in range(row - LANES, max(self.first[row], round_down(start)) - 1, -LANES):
+                a, b, c, d = _load_tile(self.factor, self.origin[row] + LANES * column)
+                store(vector, at + column, load(vector, at + column) - lane_sums(a * own, b * own, c * own, d * own))
+
+    def invert(self) -> None:
+        """The inverse's entries within the skyline, from the last column to the first (Takahashi's equations)."""
+        count: int = 0
+        for column in range(self.padded - LANES, -1, -LANES):
+            kept: int = 0
+            for k in range(count):
+                self._below[kept] = self._below[k]
+                kept += self.first[self._below[k]] <= column
+            self._below[kept] = column
+            count = kept + 1
+            for k in range(count):
+                self._invert_tile(self._below[k], column, kept)
+
+    def _invert_tile(self, row: int, column: int, below: int) -> None:
+        """The first `below` of `_below` are the later panels that reach back to this column."""
+        a = same(0.0)
+        b = same(0.0)
+        c = same(0.0)
+        d = same(0.0)
+        if row == column:
+            a, b, c, d = self._over_transposed_factor(
+                lanes_of(1, 0, 0, 0), lanes_of(0, 1, 0, 0), lanes_of(0, 0, 1, 0), lanes_of(0, 0, 0, 1), column
+            )
+        for k in range(below):
+            other = self._below[k]
+            p, q, r, s = _load_tile(self.inverse, self.origin[max(row, other)] + LANES * min(row, other))
+            if other > row:
+                p, q, r, s = transposed(p, q, r, s)
+            at = self.origin[other] + LANES * column
+            a -= self._combination(p, q, r, s, at)
+            b -= self._combination(p, q, r, s, at + 4)
+            c -= self._combination(p, q, r, s, at + 8)
+            d -= self._combination(p, q, r, s, at + 12)
+        at = self.origin[column] + LANES * column
+        d *= self.factor[at + 15]
+        c = (c - d * self.factor[at + 11]) * self.factor[at + 10]
+        b = (b - d * self.factor[at + 7] - c * self.factor[at + 6]) * self.factor[at + 5]
+        a = (a - d * self.factor[at + 3] - c * self.factor[at + 2] - b * self.factor[at + 1]) * self.factor[at]
+        if row == column:  # under a stiff spline, an asymmetry from rounding would grow from panel to panel
+            p, q, r, s = transposed(a, b, c, d)
+            a = 0.5 * (a + p)
+            b = 0.5 * (b + q)
+            c = 0.5 * (c + r)
+            d = 0.5 * (d + s)
+        _store_tile(self.inverse, self.origin[row] + LANES * column, a, b, c, d)
+
+    def _combination(self, a: Lanes, b: Lanes, c: Lanes, d: Lanes, at: int) -> Lanes:
+        return a * self.factor[at] + b * self.factor[at + 1] + c * self.factor[at + 2] + d * self.factor[at + 3]
 
     def restore(self, first: Any, factor: Any) -> Any:
         """Takes up a factor that was kept."""
@@ -191,11 +305,18 @@ class Skyline:
         self.solve()
         return np.array(self.solution[: self.size])
 
-    def dense(self, size: int) -> bool:
-        """Begins a small full matrix, and its right-hand side, at zero."""
-        if not self.resize(size):
-            return False
-        for row in range(size):
-            self.first[row] = 0
-        fill(self.vector, 0.0, 0, size)
-        return self.lay_out()
+
+def _reciprocal(pivot: float, least: float) -> float:
+    """An unknown that the others leave undetermined is held still."""
+    return 1 / pivot if pivot > max(least, 1e-300) else 0.0
+
+
+def _load_tile(entries: Floats, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(entries, at), load(entries, at + 4), load(entries, at + 8), load(entries, at + 12)
+
+
+def _store_tile(entries: Floats, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
+    store(entries, at, a)
+    store(entries, at + 4, b)
+    store(entries, at + 8, c)
+    store(entries, at + 12, d)

@@ -153,7 +153,7 @@ class Trend:
         self._system.dense(TERMS)
         sigma = self.level_sigma
         for a in range(TERMS):
-            self._system.matrix[self._system.origin[a] + a] = 1 / sigma**2
+            self._system.add(a, a, 1 / sigma**2)
             sigma *= TERM_DECAY
         for j in range(self.count):
             self._legendre(self.place[j])
@@ -161,7 +161,7 @@ class Trend:
             for a in range(TERMS):
                 self._system.vector[a] += precision * self._terms[a] * self.measured[j]
                 for b in range(a + 1):
-                    self._system.matrix[self._system.origin[a] + b] += precision * self._terms[a] * self._terms[b]
+                    self._system.add(a, b, precision * self._terms[a] * self._terms[b])
         self._system.factorise()
         self._system.solve()
         copy(self._coefficients, self._system.solution, 0, TERMS)

@@ -45,8 +45,9 @@ class Trials:
         self._free = ComponentList(MOST_FREE + 1)
         self.present = ComponentList(MOST_FREE + 1)
         self._best = ComponentList(MOST_FREE + 4)
-        self.residual = np.zeros(model.scan.size)
-        self._present_change, self._best_change = np.zeros((2, model.background.size))
+        self.residual = np.zeros(model.scan.padded)
+        self._present_change = self.fit.penalty.new_change()
+        self._best_change = self.fit.penalty.new_change()
 
     def open(self, site: Site) -> bool:
         """Frees the components around a site, and refits them. False if that fails."""
@@ -54,17 +55,18 @@ class Trials:
         low, high = self.model.optics.span(site.position, WINDOW_REACH * site.width)
         if self.model.background.supple and high > low:  # room for a step
             interval = self.model.background.interval[self.model.optics.nearest_sample(site.position)]
-            low = min(low, self.model.background.low[interval + 1])
-            high = max(high, self.model.background.high[interval + 2])
+            begin, end = self.model.background.covered(interval + 1, interval + 3)
+            low = min(low, begin)
+            high = max(high, end)
         for j in range(self._free.count):
             begin, end = self.window_for(self._free.items[j])
             low = min(low, begin)
             high = max(high, end)
         if high <= low:
             return False
-        self.fit.open_window(self._free, low, high)
+        self.fit.window.open(self._free, low, high)
         self._note_fixed_steps()
-        self.fit.components.assign(self._free)
+        self.fit.start_from(self._free)
         if not self.fit.run(MOST_STEPS, NO_GOAL):
             return False
         self.present.assign(self.fit.components)
@@ -72,10 +74,10 @@ class Trials:
         self.best_objective = self.present_objective - self.least_gain
         self._refit_gain = self.fit.first_cost - self.fit.cost
         self._best.assign(self.present)
-        copy(self._best_change, self.fit.change, self.fit.first, self.fit.last)
+        copy(self._best_change, self.fit.change, 0, self.fit.penalty.length)
         self._infer()
-        copy(self.residual, self.fit.residual, low, high)
-        copy(self._present_change, self.fit.change, self.fit.first, self.fit.last)
+        copy(self.residual, self.fit.residual, self.fit.window.low, self.fit.window.high)
+        copy(self._present_change, self.fit.change, 0, self.fit.penalty.length)
         return True
 
     def _infer(self) -> None:
@@ -101,14 +103,14 @@ class Trials:
     def _note_fixed_steps(self) -> None:
         if not self.model.background.supple:
             return
-        first = self.model.components.first_from(self.model.background.knots[max(self.fit.first - 2 * BAND, 0)])
-        end = self.model.background.knots[min(self.fit.last + 2 * BAND, self.model.background.size - 1)]
+        first = self.model.components.first_from(self.model.background.knots[max(self.fit.penalty.first - 2 * BAND, 0)])
+        end = self.model.background.knots[min(self.fit.penalty.last + 2 * BAND, self.model.background.size - 1)]
         for j in range(first, self.model.components.first_from(end)):
             fixed = self.model.components.items[j].kind == STEP
             for free in range(self._free.count if fixed else 0):
                 fixed &= self.index_in_model(free) != j
             if fixed:
-                self.model.background.add_jump(self.model.components.items[j], self.fit.jumps)
+                self.fit.penalty.hold_step(self.model.components.items[j])
 
     def window_for(self, component: Component) -> tuple[int, int]:
         if component.kind == STEP:
@@ -142,7 +144,7 @@ class Trials:
     def begin(self) -> None:
         """Starts a trial from the present reading; edit `fit.components`, then call `finish`."""
         self.fit.components.assign(self.present)
-        copy(self.fit.change, self._present_change, self.fit.first, self.fit.last)
+        copy(self.fit.change, self._present_change, 0, self.fit.penalty.length)
 
     def finish(self) -> None:
         self.offer(self.run(0.0))
@@ -163,7 +165,7 @@ class Trials:
         ):
             self.best_objective = objective
             self._best.assign(self.fit.components)
-            copy(self._best_change, self.fit.change, self.fit.first, self.fit.last)
+            copy(self._best_change, self.fit.change, 0, self.fit.penalty.length)
 
     def _is_determined(self) -> bool:
         """Lines whose shapes are loose can mend one line's wrong shape between them, though none has a known area."""
@@ -200,7 +202,7 @@ class Trials:
                 self.model.shape.locate(self._best, j)
         self.model.add_to_residual(self._free, 1.0)
         self.model.adopt(self._best)
-        self.model.shift_background(self._best_change, self.fit.first, self.fit.last)
+        self.model.shift_background(self._best_change, self.fit.penalty)
         return True
 
     def index_in_model(self, free: int) -> int:
