@@ -43,7 +43,10 @@ class LaneArithmetic(ast.NodeTransformer):
     def visit_AugAssign(self, node: ast.AugAssign) -> ast.AST:
         if not self._holds_lanes(node.target):
             return self.generic_visit(node)
-        return ast.Assign([node.target], self.visit(ast.BinOp(ast.parse(ast.unparse(node.target), mode="eval").body, node.op, node.value)))
+        return ast.Assign(
+            [node.target],
+            self.visit(ast.BinOp(ast.parse(ast.unparse(node.target), mode="eval").body, node.op, node.value)),
+        )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)

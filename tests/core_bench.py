@@ -6,9 +6,11 @@ The axes begin at 0 and the FWHM is 1, so positions in the core are those of the
 import numpy as np
 import synthetic
 
+from linestream.solver.refine.background import BAND
+from linestream.solver.refine.lanes import LANES
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, STEP
 
-AXIS = np.linspace(0, 60, 301)
+AXIS = np.linspace(0, 60, 300)  # whole lanes, so that no array is padded
 PARAMETERS = ("area", "position", "stretch", "wings", "skew")
 
 
@@ -26,9 +28,9 @@ def view(array):
 def load(core, values, weight=1.0):
     """A sound scan, of which the model explains nothing yet."""
     scan = core.scan
-    view(scan.values)[:] = view(scan.residual)[:] = values
-    view(scan.weight)[:] = view(scan.sound_weight)[:] = weight
-    view(scan.sound)[:] = True
+    view(scan.values)[: scan.size] = view(scan.residual)[: scan.size] = values
+    view(scan.weight)[: scan.size] = view(scan.sound_weight)[: scan.size] = weight
+    view(scan.sound)[: scan.size] = True
     core.model.background.weigh(scan)
 
 
@@ -62,19 +64,19 @@ def struct(record):
 
 def derivatives(core, line):
     """(samples, parameters) of one line, on the whole axis."""
-    size = core.scan.size
+    size = core.scan.padded
     out = np.zeros(len(PARAMETERS) * size)
     core.model.optics.respond(struct(line), 0, size, out, 0)
-    return out.reshape(-1, size)[: line["parameters"]].T
+    return out.reshape(-1, size)[: line["parameters"], : core.scan.size].T
 
 
 def basis(core):
     """(samples, coefficients) of the background."""
     background = core.model.background
-    dense = np.zeros((core.scan.size, background.size))
-    for k, (low, high, origin) in enumerate(zip(background.low, background.high, background.origin, strict=True)):
-        dense[low:high, k] = view(background.values)[origin + low : origin + high]
-    return dense
+    dense = np.zeros((core.scan.padded, background.size + BAND))
+    columns = view(background.interval)[:, None] + np.arange(BAND)
+    np.put_along_axis(dense, columns, view(background.values).reshape(-1, BAND), axis=1)
+    return dense[: core.scan.size, : background.size]
 
 
 def component_columns(core, component):
@@ -95,10 +97,20 @@ def within_skyline(system):
     return (view(system.first)[: system.size, None] <= index) & (index <= index[:, None])
 
 
+def places(system):
+    """Where those entries stand in the packed arrays."""
+    rows, columns = np.nonzero(within_skyline(system))
+    return view(system.origin)[rows] + LANES * columns
+
+
 def lower(system, packed):
     dense = np.zeros((system.size, system.size))
-    dense[within_skyline(system)] = view(packed)[: system.entries]
+    dense[within_skyline(system)] = view(packed)[places(system)]
     return dense
+
+
+def set_matrix(system, dense):
+    view(system.matrix)[places(system)] = dense[within_skyline(system)]
 
 
 def symmetric(system, packed):

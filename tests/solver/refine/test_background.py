@@ -31,34 +31,30 @@ def test_gram_projection_and_curve(model):
     load(core, values, weight)
     gram = dense.T @ (weight[:, None] * dense)
     for d in range(min(BAND, background.size)):
-        np.testing.assert_allclose(view(background.gram)[BAND * d + d :: BAND], np.diag(gram, d), atol=1e-12)
+        np.testing.assert_allclose(view(background.gram)[d::BAND][: background.size - d], np.diag(gram, d), atol=1e-12)
 
     background.project(core.scan, 0, AXIS.size)
     view(core.scan.residual)[100:120] += 5
     background.project(core.scan, 100, 120)
-    np.testing.assert_allclose(background.projection, dense.T @ (weight * core.scan.residual), atol=1e-11)
+    np.testing.assert_allclose(
+        background.projection[: background.size], dense.T @ (weight * core.scan.residual), atol=1e-11
+    )
 
-    coefficients, out = rng.normal(size=background.size), np.zeros(AXIS.size)
-    background.add_curve(coefficients, *background.touching(33, 170), out, 33, 170)
-    np.testing.assert_allclose(out, np.pad((dense @ coefficients)[33:170], (33, 131)), atol=1e-12)
+    coefficients, out = rng.normal(size=background.size + BAND), np.zeros(AXIS.size)
+    background.add_curve(coefficients, 1, 2.0, out, 32, 172)
+    np.testing.assert_allclose(out, np.pad(2 * (dense @ coefficients[1:-3])[32:172], (32, 128)), atol=1e-12)
 
 
-@pytest.mark.parametrize("sample", [1, 7, 150, 155, 294, 300])
+@pytest.mark.parametrize("sample", [1, 7, 150, 155, 294, 299])
 def test_a_steps_column_and_the_splines_rise_make_a_unit_jump(sample):
     core = new_core()
     background = core.model.background
     out = np.zeros(AXIS.size)
-    low, high = background.step_column(sample, out, 0)
+    low, high = background.step_span(sample)
+    background.step_column(sample, out, 0, low, high)
     whole = basis(core)[:, background.rising(sample) :].sum(axis=1)
     whole[low:high] += out[: high - low]
     np.testing.assert_allclose(whole, np.arange(AXIS.size) >= sample, atol=1e-12)
-
-
-def test_a_bend_is_the_third_difference():
-    background = new_core().model.background
-    view(background.coefficients)[:], change = np.random.default_rng(0).normal(size=(2, background.size))
-    expected = np.diff(background.coefficients + change, 3)
-    assert [background.bend(change, k) for k in range(expected.size)] == pytest.approx(expected)
 
 
 def test_a_parabola_needs_no_bends():

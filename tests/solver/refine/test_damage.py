@@ -16,7 +16,7 @@ def clipped(values, level=UNSTATED, **settings):
     core.damage.find_clipped(level)
     marked = view(core.scan.clipped).astype(bool)
     assert np.array_equal(view(core.scan.sound), ~marked)
-    assert core.scan.any_clipped == bool(core.scan.flags & CLIPPED_SAMPLES) == marked.any()
+    assert view(core.scan.clipped).any() == bool(core.scan.flags & CLIPPED_SAMPLES) == marked.any()
     return marked
 
 
@@ -65,7 +65,7 @@ def test_sound_tops_are_not_clipped(values):
 
 
 @pytest.mark.parametrize(
-    ("samples", "height"), [([120], 0.1), ([120, 121], 0.1), ([120], -0.1), ([0], 1), ([300], -0.1)]
+    ("samples", "height"), [([120], 0.1), ([120, 121], 0.1), ([120], -0.1), ([0], 1), ([299], -0.1)]
 )
 def test_spikes_and_dead_pixels_are_masked(samples, height):
     values = LINES.copy()

@@ -114,3 +114,20 @@ def test_staging_again_touches_only_what_a_change_reaches(folder):
     (folder / "records.py").write_text(RECORDS.replace("= 4", "= 6"))
     stage(folder, folder / "stage")
     assert [path.name for path in module.parent.iterdir() if path.stat().st_mtime] == ["shapes.py"]
+
+
+def test_arithmetic_on_lanes_is_written_as_calls(folder):
+    (folder / "lanes.py").write_text("def load(values: Floats, at: int) -> Lanes: ...")
+    (folder / "sums.py").write_text(
+        f"from {PACKAGE}.lanes import Lanes, load\n"
+        "def _twice(values: Floats, given: Lanes, at: int) -> Lanes:\n"
+        "    total = load(values, at + 4)\n"
+        "    total += given * (at * 2)\n"
+        "    return total\n"
+    )
+    modules = stage(folder, folder / "stage")
+    (module,) = [path for path, uses_lanes in modules.items() if uses_lanes]
+    assert [line.strip() for line in module.read_text().splitlines()[-3:-1]] == [
+        "total = load(values, at + 4)",
+        "total = lanes_plus(total, lanes_times(given, lanes_same(at * 2)))",
+    ]

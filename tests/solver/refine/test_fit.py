@@ -16,6 +16,7 @@ from core_bench import (
 from scipy.optimize import approx_fprime, least_squares
 from synthetic import noisy, spectrum
 
+from linestream.solver.refine.background import BAND
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.fit import NO_GOAL
 from linestream.solver.refine.records import BROAD, NARROW, STEP, STRETCH
@@ -32,7 +33,7 @@ class Objective:
         self.basis = basis(core)
         self.names = [(j, name) for j, one in enumerate(self.components) for name in PARAMETERS[: one["parameters"]]]
         own = [self.components[name][j] for j, name in self.names]
-        self.state = np.r_[own, core.model.background.coefficients]
+        self.state = np.r_[own, core.model.background.coefficients[:-BAND]]
 
     def deviations(self, state):
         core, background, components = self.core, self.core.model.background, self.components.copy()
@@ -50,8 +51,8 @@ class Objective:
         residual = np.where(view(core.scan.clipped), residual.clip(0), residual)
         return np.r_[
             np.sqrt(core.scan.weight) * residual,
-            np.sqrt(background.stiffness)[:-3] * np.diff(smooth, 3),
-            np.sqrt(background.anchor_weight) * (coefficients - background.anchor),
+            np.sqrt(background.stiffness)[: -3 - BAND] * np.diff(smooth, 3),
+            np.sqrt(background.anchor_weight[:-BAND]) * (coefficients - background.anchor[:-BAND]),
             priors,
         ]
 
@@ -68,10 +69,10 @@ def prepared(clipped_at=np.inf, **settings):
     clipped = values > clipped_at
     view(core.scan.clipped)[:], view(core.scan.sound)[:] = clipped, ~clipped
     view(core.scan.sound_weight)[clipped] = 0
-    core.scan.any_clipped = clipped.any()
+    core.scan.list_clipped()
     background = core.model.background
     background.weigh(core.scan)
-    view(background.stiffness)[:-3] = np.geomspace(30, 3000, background.size - 3)
+    view(background.stiffness)[: -3 - BAND] = np.geomspace(30, 3000, background.size - 3)
     view(background.anchor)[:], view(background.anchor_weight)[:] = 2.0, 0.05
     add_one_of_each_kind(core)
     if core.model.shape.exact:
@@ -98,7 +99,7 @@ def test_the_fit_finds_the_dense_minimum_and_its_variances(settings):
 
 
 @pytest.mark.parametrize(
-    ("j", "low", "high"), [(5, 235, 295), (4, 190, 250), (3, 0, 301)], ids=["line", "step", "band"]
+    ("j", "low", "high"), [(5, 235, 295), (4, 190, 250), (3, 0, 300)], ids=["line", "step", "band"]
 )
 def test_a_windows_gain_is_the_whole_scans(j, low, high):
     core = prepared()
@@ -112,13 +113,13 @@ def test_a_windows_gain_is_the_whole_scans(j, low, high):
 
     free = ComponentList(1)
     free.append(struct(records(model.components)[j]))
-    local.open_window(free, low, high)
+    local.window.open(free, low, high)
     if j != 4:
-        model.background.add_jump(struct(records(model.components)[4]), view(local.jumps))
-    local.components.assign(free)
+        local.penalty.hold_step(struct(records(model.components)[4]))
+    local.start_from(free)
     assert local.run(20, NO_GOAL)
     records(model.components)[j] = records(local.components)[0]
-    view(model.background.coefficients)[:] += local.change
+    model.shift_background(view(local.change), local.penalty)
     gain = before - Objective(core).value()
     assert gain > 50
     assert local.first_cost - local.cost == pytest.approx(gain, abs=1e-5)

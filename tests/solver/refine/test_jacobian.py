@@ -7,14 +7,15 @@ from core_bench import (
     component_columns,
     new_core,
     records,
+    set_matrix,
     symmetric,
     view,
-    within_skyline,
 )
 
+from linestream.solver.refine.leverage import Leverage
 from linestream.solver.refine.skyline import Skyline
 
-WEIGHT = np.random.default_rng(0).uniform(0.2, 2, AXIS.size)
+WEIGHT, RESIDUAL = np.random.default_rng(0).uniform(0.2, 2, (2, AXIS.size))
 
 
 @pytest.fixture(params=[{}, {"tolerance": 0}, {"shape": "lorentzian"}], ids=str)
@@ -30,46 +31,44 @@ def assembled(core, low=0, high=AXIS.size):
     jacobian, system, components = core.model.fit.jacobian, Skyline(), core.model.components
     assert jacobian.evaluate(components, low, high)
     assert jacobian.arrange(system, 0, core.model.background.size)
-    jacobian.accumulate(system, WEIGHT)
+    jacobian.accumulate(system, WEIGHT, RESIDUAL)
     spline_rows = view(jacobian.coefficient_row)
     dense = np.zeros((AXIS.size, system.size))
     dense[:, spline_rows] = basis(core)
-    # Blocks stand in the order of their last samples, which is private; each is recognised by its diagonal.
     free = np.delete(np.arange(system.size), spline_rows).tolist()
-    blocks = [component_columns(core, component)[low:high] for component in records(components)]
-    while free:
-        own = [abs(WEIGHT[low:high] @ block[:, 0] ** 2 - system.diagonal(free[0])) for block in blocks]
-        block = blocks.pop(int(np.argmin(own)))
+    for j in view(jacobian.order)[: components.count]:
+        block = component_columns(core, records(components)[j])[low:high]
         dense[low:high, free[: block.shape[1]]] = block
         del free[: block.shape[1]]
     return system, dense, spline_rows
 
 
-@pytest.mark.parametrize("window", [(0, AXIS.size), (53, 265)])
-def test_the_normal_matrix_but_for_the_splines_own_part(core, window):
+@pytest.mark.parametrize("window", [(0, AXIS.size), (52, 264)])
+def test_the_normal_equations_but_for_the_splines_own_part(core, window):
     system, dense, spline_rows = assembled(core, *window)
     expected = dense.T @ (WEIGHT[:, None] * dense)
     expected[np.ix_(spline_rows, spline_rows)] = 0
     np.testing.assert_allclose(symmetric(system, system.matrix), expected, atol=1e-7)
+    gradient = dense.T @ (WEIGHT * RESIDUAL)
+    gradient[spline_rows] = 0
+    np.testing.assert_allclose(view(system.vector)[: system.size], gradient, atol=1e-7)
 
 
 def test_leverage_is_the_hat_matrixs_diagonal(core):
     system, dense, _ = assembled(core)
     normal = dense.T @ (WEIGHT[:, None] * dense) + 0.1 * np.eye(system.size)
-    view(system.matrix)[: system.entries] = normal[within_skyline(system)]
+    set_matrix(system, normal)
     system.factorise()
     system.invert()
     leverage = np.zeros(AXIS.size)
-    core.model.fit.jacobian.find_leverage(system, WEIGHT, leverage)
+    Leverage(core.model.fit.jacobian, system).find(WEIGHT, leverage)
     np.testing.assert_allclose(leverage, WEIGHT * np.diag(dense @ np.linalg.solve(normal, dense.T)), atol=1e-7)
 
 
-def test_curves_and_products_of_each_kind(core):
+def test_curves_of_each_kind(core):
     jacobian = core.model.fit.jacobian
     jacobian.evaluate(core.model.components, 0, AXIS.size)
     for j, component in enumerate(records(core.model.components)):
         columns, out = component_columns(core, component), np.ones(AXIS.size)
         jacobian.add_curve(j, 2.0, out)
         np.testing.assert_allclose(out, 1 + 2 * columns[:, 0], atol=1e-9)
-        products = [jacobian.product(j, parameter, WEIGHT) for parameter in range(columns.shape[1])]
-        assert products == pytest.approx(WEIGHT @ columns, abs=1e-8)

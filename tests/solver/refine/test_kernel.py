@@ -118,7 +118,7 @@ def test_the_support_holds_all_that_is_not_negligible_and_not_much_more(shape, l
 def test_samples_are_found_on_an_uneven_axis():
     rng = np.random.default_rng(0)
     optics = new_core(np.r_[0, np.cumsum(rng.exponential(0.2, 200))]).model.optics
-    x = view(optics.x)
+    x = view(optics.x)[: optics.size]
     places = np.r_[rng.uniform(-2, x[-1] + 2, 300), x[1:-1]]
     assert [optics.first_sample(place) for place in places] == np.searchsorted(x, places).tolist()
     assert [optics.nearest_sample(place) for place in places] == abs(x - places[:, None]).argmin(axis=1).tolist()

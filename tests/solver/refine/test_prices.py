@@ -57,7 +57,7 @@ def test_separate_components_add_up():
 
 
 def test_a_spikes_second_sample_costs_only_the_surcharge():
-    core = priced([(SPIKE, 30.0, {}), (SPIKE, 30.2, {})])
+    core = priced([(SPIKE, 30.1, {}), (SPIKE, 30.3, {})])
     assert total(core) == pytest.approx(core.prices.defect + SURCHARGE)
 
 

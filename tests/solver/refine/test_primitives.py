@@ -5,12 +5,15 @@ import importlib.util
 import math
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from core_bench import lower, new_core, view
+import synthetic
+from core_bench import add, derivatives, lower, new_core, set_matrix, struct, view
 
 from linestream.solver.refine import primitives
+from linestream.solver.refine.records import BROAD, NARROW
 from linestream.solver.refine.skyline import Skyline
 from linestream.solver.refine.variances import MEDIAN_SQUARE, VarianceFit
 
@@ -26,14 +29,13 @@ def interpreted(name):
     return module
 
 
-def test_every_operation_has_a_twin_with_the_same_arguments():
-    twins = re.findall(
-        r"cdef inline (?:\(.*?\)|\w+) (\w+)\((.*?)\) noexcept", (FOLDER / "primitives.pxd").read_text(), re.S
-    )
+@pytest.mark.parametrize("module", ["primitives", "lanes"])
+def test_every_operation_has_a_twin_with_the_same_arguments(module):
+    twins = re.findall(r'(\w+)(?: "\w+")?\(([^()]*)\) noexcept', (FOLDER / f"{module}.pxd").read_text())
     compiled = {name: [part.split()[-1] for part in arguments.split(",")] for name, arguments in twins}
     functions = [
         node
-        for node in ast.parse((FOLDER / "primitives.py").read_text("utf-8")).body
+        for node in ast.parse((FOLDER / f"{module}.py").read_text("utf-8")).body
         if isinstance(node, ast.FunctionDef)
     ]
     assert functions
@@ -42,9 +44,7 @@ def test_every_operation_has_a_twin_with_the_same_arguments():
 
 
 def test_products():
-    products = [A[2:9] @ B[start : start + 7] for start in (1, 9, 18, 28, 39)]
-    assert primitives.dot_5(A, 2, B, 1, 8, 1, 7) == pytest.approx(products)
-    assert primitives.dot_2(A, 2, B, 9, 39, 7) == pytest.approx(products[1::3])
+    assert primitives.dot(A, 2, B, 9, 7) == pytest.approx(A[2:9] @ B[9:16])
     assert primitives.dot(A, 0, B, 0, -3) == 0
 
 
@@ -61,11 +61,24 @@ def test_compiled_products_and_sums_give_the_same_factor_and_inverse():
     results = []
     for system in (Skyline(), interpreted("skyline").Skyline()):
         system.dense(12)
-        view(system.matrix)[: system.entries] = (columns.T @ columns)[np.tril_indices(12)]
+        set_matrix(system, columns.T @ columns)
         system.factorise()
         system.invert()
         results.append([lower(system, system.factor), lower(system, system.inverse)])
     np.testing.assert_allclose(*results, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [NARROW, BROAD])
+def test_compiled_lanes_give_the_same_profile(kind):
+    axis = np.linspace(0, 60, 299)
+    settings = {"shape": "airy", "fsr": 17.0, "background": "constant"}
+    core = new_core(axis, **settings)
+    line = np.array([add(core, kind, 9.3, 2.0, stretch=0.3, wings=0.4, skew=0.1)])
+    tables = synthetic.solver(axis, tolerance=0.03, **settings)._method._tables
+    plain = np.zeros(5 * core.scan.padded)
+    record = SimpleNamespace(**struct(line[0]) | {"usual_stretch": SimpleNamespace(mean=0.0)})
+    interpreted("kernel").Optics(tables).respond(record, 0, axis.size, plain, 0)
+    np.testing.assert_allclose(derivatives(core, line[0]), plain.reshape(5, -1)[:, : axis.size].T, atol=1e-8)
 
 
 @pytest.mark.parametrize("values", [A, A[:1], A[:2], A[:7], A.round(), np.sort(A), np.ones(9), A[:0]], ids=len)

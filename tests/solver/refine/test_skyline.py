@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from core_bench import lower, symmetric, view, within_skyline
+from core_bench import lower, set_matrix, symmetric, view, within_skyline
 
 from linestream.solver.refine.skyline import MOST_ENTRIES, Skyline
 
-# Five rows that begin alike take a path of their own, and a row may reach further back than the one before.
+# A row may reach further back than the one before.
 OUTLINES = {
     "full": [0] * 13,
     "diagonal": list(range(6)),
@@ -18,7 +18,7 @@ def system_of(first, matrix, vector):
     system.resize(len(first))
     view(system.first)[: len(first)] = first
     system.lay_out()
-    view(system.matrix)[: system.entries] = matrix[within_skyline(system)]
+    set_matrix(system, matrix)
     view(system.vector)[: len(first)] = vector
     return system
 
@@ -58,7 +58,7 @@ def test_damping_scales_the_diagonal(problem):
     system, matrix, vector = problem
     damping = np.linspace(0, 2, system.size)
     for row, share in enumerate(damping):
-        system.free(row, share)
+        view(system.damping)[row] = share
     expected = np.linalg.solve(matrix + np.diag(damping * np.diag(matrix)), vector)
     np.testing.assert_allclose(solution(system), expected, atol=1e-11)
 
@@ -87,6 +87,15 @@ def test_the_inverse_within_the_skyline(problem):
     assert [system.variance(row) for row in range(system.size)] == pytest.approx(np.diag(inverse))
 
 
+def test_the_inverse_under_a_long_stiff_spline():
+    differences = np.diff(np.eye(400), 3, axis=0)
+    matrix = 1e8 * differences.T @ differences + np.eye(400)
+    system = system_of([max(row - 3, 0) for row in range(400)], matrix, 0)
+    system.factorise()
+    system.invert()
+    assert [system.variance(row) for row in range(400)] == pytest.approx(np.diag(np.linalg.inv(matrix)), rel=1e-3)
+
+
 def test_a_kept_factor_gives_the_whole_inverse(problem):
     system, matrix, _ = problem
     system.factorise()
@@ -103,10 +112,12 @@ def test_an_unknown_that_repeats_another_is_held_still():
 
 
 def test_adding_takes_either_order_and_skips_what_lies_outside():
-    system = system_of([0, 0, 1], np.zeros((3, 3)), 0)
-    for entry in [(0, 1, 2.0), (1, 0, 3.0), (2, 0, 7.0), (2, 2, 1.0)]:
+    system = system_of([0, 0, 0, 0, 4], np.zeros((5, 5)), 0)
+    for entry in [(0, 1, 2.0), (1, 0, 3.0), (4, 0, 7.0), (4, 4, 1.0)]:
         system.add(*entry)
-    assert symmetric(system, system.matrix).tolist() == [[0, 5, 0], [5, 0, 0], [0, 0, 1]]
+    expected = np.zeros((5, 5))
+    expected[[0, 1, 4], [1, 0, 4]] = 5, 5, 1
+    np.testing.assert_array_equal(symmetric(system, system.matrix), expected)
 
 
 def test_a_matrix_too_large_to_hold_is_refused():
