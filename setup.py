@@ -64,9 +64,7 @@ def extensions() -> list[Extension]:
     modules = [
         Extension(f"{PACKAGE}.{path.stem}", [str(path)], extra_compile_args=FLAGS, libraries=["m"]) for path in sources
     ]
-    modules.append(
-        Extension(SHARED, [str(next(iter(sources)).with_name("_cython.c"))], extra_compile_args=["-O1", "-g0"])
-    )
+    modules.append(Extension(SHARED, [str(sources[0].with_name("_cython.c"))], extra_compile_args=["-O1", "-g0"]))
     modules = cythonize(
         modules,
         include_path=[str(STAGE)],
@@ -77,7 +75,7 @@ def extensions() -> list[Extension]:
     # The checked build keeps to the instructions of any processor, so that CI runs both kinds.
     for module in modules if not CHECKED else ():
         generated = Path(module.sources[0])
-        if sources.get(generated.with_suffix(".py")):
+        if module.name != SHARED:
             files = dispatching_sources(module.name, generated)
             write_changed(files)
             module.depends.append(str(generated))

@@ -205,19 +205,19 @@ def write_changed(files: dict[Path, str]) -> None:
             path.write_text(text, "utf-8")
 
 
-def stage(folder: Path, root: Path) -> dict[Path, bool]:
-    """Writes the package under `root`. Returns the modules to compile, and whether each uses lanes."""
+def stage(folder: Path, root: Path) -> list[Path]:
+    """Writes the package under `root`. Touches only what has changed. Returns the modules to compile."""
     core = Core(folder)
     target = root.joinpath(*PACKAGE.split("."))
     target.mkdir(parents=True, exist_ok=True)
     files = {package / "__init__.py": "" for package in (target, target.parent, target.parent.parent)}
     files |= {target / path.name: path.read_text("utf-8") for path in (*folder.glob("*.pxd"), *folder.glob("*.h"))}
-    compiled = {}
+    compiled = []
     for name, module in core.modules.items():
         if name not in TWINNED:
             files[target / f"{name}.pxd"] = core.declarations(module)
         if name not in (*TWINNED, RECORDS):
             files[target / f"{name}.py"] = core.staged(module)
-            compiled[target / f"{name}.py"] = module.uses_lanes()
+            compiled.append(target / f"{name}.py")
     write_changed(files)
     return compiled

@@ -31,6 +31,7 @@ def load(core, values, weight=1.0):
     view(scan.values)[: scan.size] = view(scan.residual)[: scan.size] = values
     view(scan.weight)[: scan.size] = view(scan.sound_weight)[: scan.size] = weight
     view(scan.sound)[: scan.size] = True
+    scan.note_damage()
     core.model.background.weigh(scan)
 
 

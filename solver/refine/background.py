@@ -16,10 +16,7 @@ BAND: Final = 4  # coefficients that overlap at a sample, and that a third diffe
 LEAST_STIFFNESS: Final = 1e-3  # as good as none
 MOST_STIFFNESS: Final = 1e8  # 68 knots; more would leave the normal equations under seven digits
 ANCHOR_SIGMAS: Final = 10.0  # a thousandth of the weight of the samples themselves
-SIGNIFICANT_BEND: Final = 3.5  # sigmas; noise does that at one place in 2000, where it does no harm
-# Third differences over m knots have 0.4 · m⁵ times the variance of single ones. They are allowed twice the size
-# seen, since a bend may lie between two stencils, and a spline that is too stiff invents lines.
-BEND_ALLOWANCE: Final = 4 / 0.4
+EMPTY_WEIGHT: Final = 1.0  # of an interval with no usable sample, so that the spline stays tied across it
 
 
 class Background:
@@ -40,11 +37,10 @@ class Background:
     gram: Floats  # [BAND · k + d]: the weighted product of columns k and k + d
     projection: Floats  # [k]: the weighted product of column k and the residual
     _scratch: Floats
-    _weight: Floats
-    _level: Floats
-    _centre: Floats
-    _variance: Floats
-    _place: Floats
+    _weight: Floats  # these are (intervals,)
+    _most_weight: Floats
+    _lowest: Floats
+    _highest: Floats
 
     def __init__(self, basis: Any) -> None:
         samples = len(basis.place)
@@ -60,8 +56,7 @@ class Background:
         self.start = np.searchsorted(interval, np.arange(self.intervals + 1))
         room = self.size + BAND
         self.coefficients, self.stiffness, self.projection, self.anchor, self.anchor_weight = np.zeros((5, room))
-        self._weight, self._level, self._centre, self._variance, self._place = np.zeros((5, room))
-        self._scratch = np.zeros(room)
+        self._scratch, self._weight, self._most_weight, self._lowest, self._highest = np.zeros((5, room))
         self.gram = np.zeros(BAND * room)
 
     def touching(self, low: int, high: int) -> tuple[int, int]:
@@ -118,6 +113,14 @@ class Background:
         """Renews `gram` after the weights have changed."""
         fill(self.gram, 0.0, 0, len(self.gram))
         self.add_gram(scan.sound_weight, 0, scan.size, 1.0, self.gram, 0)
+        for m in range(self.intervals if self.supple else 0):
+            total = EMPTY_WEIGHT
+            most = 0.0
+            for i in range(self.start[m], self.start[m + 1]):
+                total += scan.sound_weight[i]
+                most = max(most, scan.sound_weight[i])
+            self._weight[m] = total
+            self._most_weight[m] = most
 
     def project(self, scan: Scan, low: int, high: int) -> None:
         """Renews `projection` after the residual has changed at these samples."""
@@ -148,37 +151,24 @@ class Background:
         """The coefficients from this one on hold the spline's rise across a step before `sample`."""
         return self.interval[sample] + BAND // 2
 
-    def measure_bends(self, signal: Floats, weight: Floats, out: Floats) -> None:
-        """The variance that each third difference needs to follow `signal`, the scan less its lines.
+    def find_extremes(self, scan: Scan) -> None:
+        """Of the samples in each interval, for `anchor_to_floor`."""
+        for m in range(self.intervals):
+            lowest = 2.0
+            highest = 0.0
+            for i in range(self.start[m], self.start[m + 1]):
+                lowest = min(lowest, scan.values[i] + 2 * (1 - scan.soundness[i]))
+                highest = max(highest, scan.values[i])
+            self._lowest[m] = lowest
+            self._highest[m] = highest
 
-        The signal's own third differences are taken at every scale. Each that stands above the noise counts as far as
-        its stencil reaches. `weight` is low under the lines, where `signal` only repeats the last fit.
-        """
-        intervals = self.size - BAND + 1
-        fill(out, 0.0, 0, self.size)
-        self._sum_intervals(weight, signal)
-        length: int = 1
-        while BAND * length <= intervals:
-            last = intervals - BAND * length
-            stride = max(length // 2, 1)
-            for k in range(intervals - length + 1):
-                self._variance[k] = 1 / self._weight[k]
-                self._place[k] = self._centre[k] * self._variance[k] / length
-            for stencil in range((last + stride - 1) // stride + 1):
-                self._measure_bend(min(stencil * stride, last), length, out)
-            for k in range(intervals - 2 * length + 1):
-                self._weight[k] += self._weight[k + length]
-                self._level[k] += self._level[k + length]
-                self._centre[k] += self._centre[k + length]
-            length *= 2
+    def allow(self, bends: Floats) -> None:
+        """Sets `stiffness` from the variance that each third difference needs."""
+        for m in range(self.intervals):
+            stiffness = 1 / (bends[m] + 1 / (MOST_STIFFNESS * self._weight[m]))
+            self.stiffness[m] = max(stiffness, LEAST_STIFFNESS * self._weight[m])
 
-    def allow(self, bends: Floats, scan: Scan) -> None:
-        self._sum_intervals(scan.sound_weight, scan.values)
-        for k in range(self.size - BAND + 1):
-            stiffness = 1 / (bends[k] + 1 / (MOST_STIFFNESS * self._weight[k]))
-            self.stiffness[k] = max(stiffness, LEAST_STIFFNESS * self._weight[k])
-
-    def anchor_to_floor(self, scan: Scan) -> None:
+    def anchor_to_floor(self) -> None:
         """Keeps the spline from sinking far under the whole scan, where an even comb of lines could make up for it.
 
         Each coefficient is tied to the lowest sample near it, as loosely as the highest stands above the scan's floor.
@@ -187,42 +177,10 @@ class Background:
             lowest = 2.0
             highest = 0.0
             weight = 0.0
-            for i in range(self.start[max(k - BAND + 1, 0)], min(self.start[min(k + 1, self.intervals)], scan.size)):
-                lowest = min(lowest, scan.values[i] if scan.sound[i] else 2.0)
-                highest = max(highest, scan.values[i])
-                weight = max(weight, scan.sound_weight[i])
+            for d in range(BAND):
+                m = min(max(k - d, 0), self.intervals - 1)
+                lowest = min(lowest, self._lowest[m])
+                highest = max(highest, self._highest[m])
+                weight = max(weight, self._most_weight[m])
             self.anchor[k] = lowest
             self.anchor_weight[k] = weight / (ANCHOR_SIGMAS + highest * sqrt(weight)) ** 2
-
-    def _sum_intervals(self, weight: Floats, signal: Floats) -> None:
-        """An interval with no usable sample gets a small weight, so that the spline stays tied across it."""
-        intervals = self.size - BAND + 1
-        for k in range(intervals):
-            self._weight[k] = 1.0
-            self._level[k] = 0.0
-            self._centre[k] = k + 0.5
-        for i in range(len(self.place)):
-            k = self.interval[i]
-            self._weight[k] += weight[i]
-            self._level[k] += weight[i] * signal[i]
-            self._centre[k] += weight[i] * self.place[i]
-
-    def _measure_bend(self, begin: int, length: int, out: Floats) -> None:
-        """For the divided difference of the means of four blocks, each of `length` intervals."""
-        difference = 0.0
-        variance = 0.0
-        for block in range(BAND):
-            a = begin + block * length
-            spacings = 1.0
-            for other in range(BAND):
-                b = begin + other * length
-                if b != a:
-                    spacings *= self._place[a] - self._place[b]
-            factor = 6 / spacings
-            difference += factor * self._level[a] * self._variance[a]
-            variance += factor * factor * self._variance[a]
-        if difference**2 > SIGNIFICANT_BEND**2 * variance:
-            scale = 1.0 * length
-            allowed = BEND_ALLOWANCE * (difference**2 - SIGNIFICANT_BEND**2 * variance) / (scale * (scale**2) ** 2)
-            for k in range(begin, begin + BAND * length):
-                out[k] = max(out[k], allowed)

@@ -8,6 +8,7 @@ import numpy as np
 from linestream.solver.refine.bands import find_bands
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.damage import UNSTATED, Damage, filler
+from linestream.solver.refine.lanes import LANES, at_most, lane, load, same, store
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.noise import UNKNOWN, Noise
 from linestream.solver.refine.prices import Prices
@@ -148,7 +149,6 @@ class Core:
             self.scan.values[i] = scaled if self.scan.sound[i] else 0.0
         if self.polarity > 0:
             self.damage.find_clipped(UNSTATED if saturation == UNSTATED else (saturation - self.offset) / self.scale)
-        self.scan.list_clipped()
         usable_count: int = 0
         for i in range(size):
             usable_count += self.scan.sound[i]
@@ -218,14 +218,15 @@ class Core:
         shot = UNKNOWN if self.stated_shot == UNKNOWN else min(self.stated_shot / self.scale, 1e15)
         self.noise.begin(floor, shot, self.polarity, clamp((self.offset - self.dark) / self.scale, -1e15, 1e15))
         self.damage.find_spikes(self.noise.variance)
+        self.scan.note_damage()
+        self.model.background.find_extremes(self.scan)
         self.model.fit.jacobian.work = 0.0
         self.model.local.jacobian.work = 0.0
         self.model.components.count = 0
         self.model.shape.forget()
         self.search.forget()
         self.roughness.forget()
-        for i in range(self.scan.size):
-            self.scan.weight[i] = 1.0 if self.scan.sound[i] or self.scan.clipped[i] else 0.0
+        copy(self.scan.weight, self.scan.usability, 0, self.scan.size)
         seed_steps(self.model, self.noise.variance)
         self.seeds.plant(self.noise.variance)
         self.search.limit_lines()
@@ -283,16 +284,16 @@ class Core:
         self.prices.set(self.model.components, self.noise.freedom, True)
 
     def _weigh(self) -> None:
-        least = 1e300
-        for i in range(self.scan.size):
-            usable = self.scan.sound[i] or self.scan.clipped[i]
-            precision = 1 / (self.noise.variance[i] + self.roughness.variance[i])
-            self.scan.weight[i] = precision if usable else 0.0
-            self.scan.sound_weight[i] = self.scan.weight[i] if self.scan.sound[i] else 0.0
-            self.scan.shape_share[i] = precision * self.roughness.variance[i]
-            self.scan.gain_share[i] = precision * self.noise.pattern_variance(i)
-            least = min(least, self.noise.variance[i])
-        self.scan.negligible = NEGLIGIBLE * sqrt(least)
+        least = same(1e300)
+        for i in range(0, self.scan.padded, LANES):
+            noise = load(self.noise.variance, i)
+            precision = 1 / (noise + load(self.roughness.variance, i))
+            store(self.scan.weight, i, precision * load(self.scan.usability, i))
+            store(self.scan.sound_weight, i, precision * load(self.scan.soundness, i))
+            store(self.scan.shape_share, i, precision * load(self.roughness.variance, i))
+            store(self.scan.gain_share, i, precision * load(self.noise.pattern, i))
+            least = at_most(least, noise)
+        self.scan.negligible = NEGLIGIBLE * sqrt(min(lane(least, 0), lane(least, 1), lane(least, 2), lane(least, 3)))
         self.model.background.weigh(self.scan)
 
     def _conclude(self, fit: Floats, continuum: Floats) -> None:
@@ -301,7 +302,7 @@ class Core:
         freedom = 0.0
         for i in range(size):
             chi2 += self.scan.sound_weight[i] * self.scan.residual[i] ** 2
-            freedom += 1 - self.scan.leverage[i] if self.scan.sound[i] else 0.0
+            freedom += (1 - self.scan.leverage[i]) * self.scan.soundness[i]
         freedom = max(freedom, 1.0)
         self.reduced_chi2 = chi2 / freedom
         self.width_ratio = self.model.shape.width_ratio(self.model.components)
@@ -328,4 +329,4 @@ class Core:
         for i in range(size):
             fit[self.order[i]] = self.offset + self.polarity * self.scale * self._scratch[i]
             continuum[self.order[i]] = self.offset + self.polarity * self.scale * self.model.continuum[i]
-            self.mean_background += continuum[self.order[i]] / size
+            self.mean_background += continuum[self.order[i]] * (1 / size)

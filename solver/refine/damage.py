@@ -138,18 +138,26 @@ class Damage:
         self.spikes = 0
         for length in range(1, LONGEST_SPIKE + 1):
             for first in range(self.scan.size - length + 1):
-                if self._is_spike(first, first + length - 1, variance[first]):
+                last = first + length - 1
+                if self._stands_out(first, last, variance[first]) and self._is_spike(first, last, variance[first]):
                     for i in range(first, first + length):
                         self.scan.sound[i] = False
                     self.spikes += length
                     self.scan.flags |= SPIKES
 
+    def _neighbours(self, first: int, last: int) -> tuple[int, int]:
+        return first - 1 if first else last + 1, last + 1 if last < self.scan.size - 1 else first - 1
+
+    def _stands_out(self, first: int, last: int, variance: float) -> bool:
+        left, right = self._neighbours(first, last)
+        level = min(self.scan.values[first], self.scan.values[last])
+        return (level - 0.5 * (self.scan.values[left] + self.scan.values[right])) ** 2 >= SPIKE_SIGMAS**2 * variance
+
     def _is_spike(self, first: int, last: int, variance: float) -> bool:
-        left = first - 1 if first else last + 1
-        right = last + 1 if last < self.scan.size - 1 else first - 1
+        left, right = self._neighbours(first, last)
         beside = 0.5 * (self.scan.values[left] + self.scan.values[right])
         level = min(self.scan.values[first], self.scan.values[last])
-        if (level - beside) ** 2 < SPIKE_SIGMAS**2 * variance or (last > first and (level < beside or left == right)):
+        if last > first and (level < beside or left == right):
             return False
         if not (self.scan.sound[left] and self.scan.sound[first] and self.scan.sound[last] and self.scan.sound[right]):
             return False

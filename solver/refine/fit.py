@@ -7,10 +7,10 @@ import numpy as np
 from linestream.solver.refine.background import Background
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.jacobian import Jacobian
-from linestream.solver.refine.kernel import Optics, width_of
+from linestream.solver.refine.kernel import Optics
 from linestream.solver.refine.penalty import Penalty
 from linestream.solver.refine.primitives import Floats, clamp, copy, fill
-from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SKEW, STRETCH, WINGS, Component
+from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SKEW, STRETCH, WINGS
 from linestream.solver.refine.scan import INCOMPLETE, Scan
 from linestream.solver.refine.shape import Shape
 from linestream.solver.refine.skyline import Skyline
@@ -27,10 +27,6 @@ HELD: Final = 0.01  # a line that ends with more damping than this was still bei
 MOST_DAMPING: Final = 20.0
 STALLED: Final = 10.0  # a gain up to so many times that is given up if a step brings none of it
 HOPE: Final = 4.0  # a trial is given up once so many times the predicted gain would not reach its goal
-# The furthest that one step may go: about as far as a profile stays linear in each parameter.
-POSITION_STEP: Final = 0.4  # widths
-SHAPE_STEP: Final = 0.4
-LEAST_AREA_KEPT: Final = 0.1
 AT_BOUND: Final = 1e-9
 MOST_PINNING_PASSES: Final = 3
 NO_GOAL: Final = TOO_LARGE
@@ -150,16 +146,8 @@ class Fit:
         """
         self.system.free_all()
         for j in range(self.components.count):
-            component = self.components.items[j]
-            row = self.jacobian.columns[j].row
-            for parameter in range(component.parameters):
-                self.system.damping[row + parameter] = component.damping if parameter else 0.0
-                if component.pinned >> parameter & 1 and component.kind <= BROAD:
-                    least, most = self._bounds(component, parameter)
-                    slope = self.system.vector[row + parameter]
-                    if (slope < 0 and (parameter == AREA or least > -AT_BOUND)) or (slope > 0 and most < AT_BOUND):
-                        self.system.pin(row + parameter, least if slope < 0 else most)
-            self.components.items[j].pinned = 0
+            if self.components.items[j].kind <= BROAD:
+                self._restrain(j)
         for _ in range(MOST_PINNING_PASSES):
             self.system.factorise()
             self.system.solve()
@@ -168,36 +156,36 @@ class Fit:
                 break
         return self.system.gain()
 
+    def _restrain(self, j: int) -> None:
+        """Damps and bounds a line. A parameter that the last step took to a bound stays there if it still pushes."""
+        row = self.jacobian.columns[j].row
+        self.shape.bound_steps(self.components.items[j], self.system.least, self.system.most, row)
+        for parameter in range(self.components.items[j].parameters):
+            self.system.damping[row + parameter] = self.components.items[j].damping if parameter else 0.0
+            if self.components.items[j].pinned >> parameter & 1:
+                least = self.system.least[row + parameter]
+                most = self.system.most[row + parameter]
+                slope = self.system.vector[row + parameter]
+                if (slope < 0 and (parameter == AREA or least > -AT_BOUND)) or (slope > 0 and most < AT_BOUND):
+                    self.system.pin(row + parameter, least if slope < 0 else most)
+        self.components.items[j].pinned = 0
+
     def _pin_strays(self) -> bool:
         """Returns whether any went so far past its bound that the others must be solved again."""
         strayed = False
         for j in range(self.components.count):
-            component = self.components.items[j]
             row = self.jacobian.columns[j].row
-            for parameter in range(component.parameters if component.kind <= BROAD else 0):
-                least, most = self._bounds(component, parameter)
-                step = self.system.solution[row + parameter]
-                if least < step < most:
+            for own in range(
+                row, row + self.jacobian.columns[j].columns if self.components.items[j].kind <= BROAD else row
+            ):
+                step = self.system.solution[own]
+                if self.system.least[own] < step < self.system.most[own]:
                     continue
-                allowed = clamp(step, least, most)
-                strayed |= (step - allowed) ** 2 * self.system.diagonal(row + parameter) > CONVERGED
-                self.system.pin(row + parameter, allowed)
-                self.components.items[j].pinned |= 1 << parameter
+                allowed = clamp(step, self.system.least[own], self.system.most[own])
+                strayed |= (step - allowed) ** 2 * self.system.diagonal(own) > CONVERGED
+                self.system.pin(own, allowed)
+                self.components.items[j].pinned |= 1 << (own - row)
         return strayed
-
-    def _bounds(self, line: Component, parameter: int) -> tuple[float, float]:
-        """Of one step."""
-        if parameter == AREA:
-            return (LEAST_AREA_KEPT - 1) * line.area, NO_GOAL
-        width = width_of(line)
-        if parameter == POSITION and self.optics.period:
-            return -POSITION_STEP * width, POSITION_STEP * width
-        value = line.position if parameter == POSITION else line.stretch if parameter == STRETCH else line.wings
-        least, most = self.shape.limits(line, parameter)
-        step = POSITION_STEP * width if parameter == POSITION else SHAPE_STEP
-        if parameter == SKEW:
-            value = line.skew
-        return clamp(least - value, -step, step), clamp(most - value, -step, step)
 
     def _take_step(self) -> None:
         self._trial.assign(self.components)
@@ -224,7 +212,7 @@ class Fit:
             line = self.components.items[j]
             if line.kind > BROAD:
                 continue
-            low, high = self.optics.lanes_within(line.position, width_of(line))
+            low, high = self.optics.lanes_within(line.position, line.width)
             low = max(low, self.window.low)
             high = min(high, self.window.high)
             rise = self.window.misfit(self._trial_residual, low, high) - self.window.misfit(self.residual, low, high)

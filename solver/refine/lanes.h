@@ -127,3 +127,10 @@ OPERATION Lanes lanes_halved(Lanes times) {
     Lanes whole = lanes_truncated(bounded);
     RETURN_EACH(part_halved(whole.part[k], bounded.part[k] - whole.part[k]))
 }
+
+OPERATION Part part_erfc(Part x) {
+    Part root = 1 + x * (0.278393 + x * (0.230389 + x * (0.000972 + x * 0.078108)));
+    return 1 / ((root * root) * (root * root));
+}
+
+OPERATION Lanes lanes_erfc(Lanes x) RETURN_EACH(part_erfc(x.part[k]))

@@ -20,6 +20,7 @@ cdef extern from "lanes.h" nogil:
     Lanes truncated "lanes_truncated"(Lanes lanes) noexcept
     Py_ssize_t as_index "lanes_as_index"(Lanes lanes, int index) noexcept
     Lanes halved "lanes_halved"(Lanes times) noexcept
+    Lanes erfc "lanes_erfc"(Lanes x) noexcept
 
     Lanes lanes_across(Lanes a, Lanes b, Lanes c, Lanes d, int index) noexcept
     Lanes lanes_load(double *first, double *last) noexcept

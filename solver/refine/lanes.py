@@ -89,3 +89,8 @@ def as_index(lanes: Lanes, index: int) -> int:
 def halved(times: Lanes) -> Lanes:
     """2 to the power of −`times`, for `times` ≥ 0. Compiled, it is good to 1e-10, and no smaller than 2⁻²⁰⁰."""
     return 2.0**-times
+
+
+def erfc(x: Lanes) -> Lanes:
+    """For x ≥ 0, to within 0.0005 (Abramowitz and Stegun, 7.1.27)."""
+    return (1 + x * (0.278393 + x * (0.230389 + x * (0.000972 + x * 0.078108)))) ** -4

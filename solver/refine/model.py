@@ -5,6 +5,7 @@ from typing import Any, Final
 import numpy as np
 
 from linestream.solver.refine.background import BAND, Background
+from linestream.solver.refine.bends import Bends
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import Optics, width_of
@@ -41,6 +42,7 @@ class Model:
     components: ComponentList  # sorted by position
     continuum: Floats  # (samples,) the background with its steps, as of `trace_continuum`
     _leverage: Leverage
+    _bend_gauge: Bends
     _signal: Floats
     _weight: Floats
     smooth: Floats
@@ -54,6 +56,7 @@ class Model:
         self.shape = Shape(self.optics, self.scan, rules)
         self.fit = Fit(self.optics, self.scan, self.background, self.shape)
         self.local = Fit(self.optics, self.scan, self.background, self.shape)
+        self._bend_gauge = Bends(self.background)
         self._leverage = Leverage(self.fit.jacobian, self.fit.system)
         self.components = ComponentList(16)
         self.continuum, self._signal, self._weight = np.zeros((3, self.optics.padded))
@@ -125,11 +128,11 @@ class Model:
                 hidden = (HIDDEN_SHARE * self.optics.height(line)) ** 2 * (high - low)
                 for i in range(low, high):
                     self._weight[i] /= 1 + self._weight[i] * hidden
-        self.background.measure_bends(self._signal, self._weight, self._bends)
+        self._bend_gauge.measure(self._signal, self._weight, self._bends)
         if bands:
             self._limit_bends_under_bands()
-        self.background.allow(self._bends, self.scan)
-        self.background.anchor_to_floor(self.scan)
+        self.background.allow(self._bends)
+        self.background.anchor_to_floor()
         for j in range(self.components.count if self.shape.tolerance else 0):
             if self.components.items[j].kind == BROAD:
                 self._anchor_under(self.components.items[j])
@@ -194,21 +197,24 @@ class Model:
                 for i in range(low, high):
                     envelope = 1 / (1 + ((self.optics.x[i] - band.position) / width) ** 2) ** 2
                     self._weight[i] /= 1 + self._weight[i] * whole * envelope**2
-        self.background.measure_bends(self._signal, self._weight, self._limit)
+        self._bend_gauge.measure(self._signal, self._weight, self._limit)
         for j in range(self.components.count):
             band = self.components.items[j]
             if is_band(band):
                 low, high = self.optics.span(band.position, BAND_REACH * width_of(band))
                 first, last = self.background.touching(low, high)
                 knots = max(last - first - BAND, 1) / (2 * BAND_REACH * BAND_ERRORS_A_WIDTH)
+                spread = 1 / max(knots, 1.0) ** 5
+                height = self.optics.height(band)
+                width = width_of(band)
                 for k in range(first, last - BAND + 1 if high > low else first):
                     offset = (self.background.knots[k + 1] + self.background.knots[k + 2]) / 2 - band.position
                     error = (
                         (BAND_ERROR if self.shape.tolerance else EXACT_BAND_ERROR)
-                        * self.optics.height(band)
-                        / (1 + (offset / width_of(band)) ** 2) ** 2
+                        * height
+                        / (1 + (offset / width) ** 2) ** 2
                     )
-                    self._limit[k] += error**2 / max(knots, 1.0) ** 5
+                    self._limit[k] += error**2 * spread
         for k in range(self.background.size):
             self._bends[k] = min(self._bends[k], self._limit[k])
 

@@ -49,11 +49,6 @@ cdef inline double clamp(double value, double least, double most) noexcept nogil
     return min(value, most) if value > least else least
 
 
-cdef inline double erfc(double x) noexcept nogil:
-    cdef double root = 1 + x * (0.278393 + x * (0.230389 + x * (0.000972 + x * 0.078108)))
-    return 1 / ((root * root) * (root * root))
-
-
 cdef inline Py_ssize_t apart(Py_ssize_t first, Py_ssize_t second) noexcept nogil:
     return max(first - second, second - first)
 
@@ -70,26 +65,31 @@ cdef inline Py_ssize_t first_at(double[::1] rising, double value, Py_ssize_t low
 
 
 cdef inline double quantile(double[::1] values, Py_ssize_t count, double share) noexcept nogil:
-    # Hoare's selection. The scans are bounded, so that a NaN cannot lead them out of the array.
-    cdef Py_ssize_t low = 0, high = count - 1, wanted = <Py_ssize_t>(share * (count - 1) + 0.5), left, right
-    cdef double pivot
+    # Selection by Lomuto's partition, which has no branch to mispredict. NaN cannot lead it out of the array.
+    cdef Py_ssize_t low = 0, high = count, wanted = <Py_ssize_t>(share * (count - 1) + 0.5), split, i
+    cdef double pivot, value, first, last
     if count < 1:
         return 0
-    while low < high:
-        pivot = values[wanted]
-        left = low
-        right = high
-        while left <= right:
-            while left < high and values[left] < pivot:
-                left += 1
-            while right > low and values[right] > pivot:
-                right -= 1
-            if left <= right:
-                values[left], values[right] = values[right], values[left]
-                left += 1
-                right -= 1
-        if right < wanted:
-            low = left
-        if wanted < left:
-            high = right
+    while high - low > 1:
+        first = values[low]
+        last = values[high - 1]
+        pivot = max(min(first, last), min(max(first, last), values[wanted]))
+        split = low
+        for i in range(low, high):
+            value = values[i]
+            values[i] = values[split]
+            values[split] = value
+            split += value < pivot
+        if wanted < split:
+            high = split
+            continue
+        if split == low:  # the pivot is the least, so its equals are set apart
+            for i in range(low, high):
+                value = values[i]
+                values[i] = values[split]
+                values[split] = value
+                split += not value > pivot
+            if wanted < split:
+                return pivot
+        low = split
     return values[wanted]

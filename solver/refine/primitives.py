@@ -52,11 +52,6 @@ def clamp(value: float, least: float, most: float) -> float:
     return min(value, most) if value > least else least
 
 
-def erfc(x: float) -> float:
-    """For x ≥ 0, to within 0.0005 (Abramowitz and Stegun, 7.1.27)."""
-    return (1 + x * (0.278393 + x * (0.230389 + x * (0.000972 + x * 0.078108)))) ** -4
-
-
 def apart(first: int, second: int) -> int:
     """In the core, `abs` is for floats alone."""
     return abs(first - second)

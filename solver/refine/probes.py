@@ -7,13 +7,17 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Indices, erfc, fill
+from linestream.solver.refine.lanes import LANES, Lanes, at_least, erfc, load, round_up, same, store, times_sign
+from linestream.solver.refine.primitives import Floats, Indices, fill
 from linestream.solver.refine.scan import Scan
 
 CELLS_PER_FWHM: Final = 3
 TAPS: Final = 3  # on either side; a Gaussian is down to 6 % there
+FIRST_TAP: Final = 16 ** -(CELLS_PER_FWHM**-2)  # the others are its fourth and ninth powers
 HALF_ROOT_PI: Final = 0.886226925452758
 LEAST_RETAINED: Final = 0.1
+LEAST_WEIGHT: Final = 1e-100  # stands in for none
+ROUNDING: Final = 1e-9
 
 
 class Probes:
@@ -24,42 +28,46 @@ class Probes:
     # Of the present level, whose cell k begins at cell k · `stride`
     stride: int
     count: int
-    pull: Floats  # Σ weight · residual
-    weight: Floats
-    leverage: Floats
     score: Floats  # the χ² that a line there would gain, with the sign of its area
     retained: Floats  # the share of such a line that the present model could not take up
-    _profile: Floats
+
+    _cell: Indices  # (samples,)
+    _pull: Floats  # Σ weight · residual; these three have TAPS zeros on either side
+    _weight: Floats
+    _leverage: Floats
 
     def __init__(self, cells: Any) -> None:
         self.start = cells.start
         self.centre = cells.centre
         self.cells = len(self.centre)
-        self.pull, self.weight, self.leverage, self.score, self.retained = np.zeros((5, self.cells))
-        self._profile = 16.0 ** -((np.arange(-TAPS, TAPS + 1) / CELLS_PER_FWHM) ** 2)
+        self.score, self.retained = np.zeros((2, round_up(self.cells)))
+        self._cell = TAPS + np.repeat(np.arange(self.cells), np.diff(cells.start))
+        self._pull, self._weight, self._leverage = np.zeros((3, round_up(self.cells) + 2 * TAPS))
 
     def gather(self, scan: Scan, weight: Floats, samples: Floats) -> None:
         self.stride = 1
         self.count = self.cells
-        for k in range(self.cells):
-            pull = 0.0
-            total = 0.0
-            leverage = 0.0
-            for i in range(self.start[k], self.start[k + 1]):
-                pull += weight[i] * samples[i]
-                total += weight[i]
-                leverage += scan.leverage[i]
-            self.pull[k] = pull
-            self.weight[k] = total
-            self.leverage[k] = leverage
+        self._clear(0, self.cells)
+        for i in range(scan.size):
+            k = self._cell[i]
+            self._pull[k] += weight[i] * samples[i]
+            self._weight[k] += weight[i]
+            self._leverage[k] += scan.leverage[i]
+
+    def _clear(self, first: int, last: int) -> None:
+        fill(self._pull, 0.0, TAPS + first, TAPS + last)
+        fill(self._weight, 0.0, TAPS + first, TAPS + last)
+        fill(self._leverage, 0.0, TAPS + first, TAPS + last)
 
     def widen(self) -> None:
+        before = self.count
         self.stride *= 2
         self.count //= 2
         for k in range(self.count):
-            self.pull[k] = self.pull[2 * k] + self.pull[2 * k + 1]
-            self.weight[k] = self.weight[2 * k] + self.weight[2 * k + 1]
-            self.leverage[k] = self.leverage[2 * k] + self.leverage[2 * k + 1]
+            self._pull[TAPS + k] = self._pull[TAPS + 2 * k] + self._pull[TAPS + 2 * k + 1]
+            self._weight[TAPS + k] = self._weight[TAPS + 2 * k] + self._weight[TAPS + 2 * k + 1]
+            self._leverage[TAPS + k] = self._leverage[TAPS + 2 * k] + self._leverage[TAPS + 2 * k + 1]
+        self._clear(self.count, before)
 
     def position(self, k: int) -> float:
         return 0.5 * (self.centre[k * self.stride] + self.centre[(k + 1) * self.stride - 1])
@@ -70,66 +78,56 @@ class Probes:
         The fit acts on a probe like a low-pass filter with as many degrees of freedom under it as the leverage adds
         up to, and what such a filter leaves of a Gaussian is an error function.
         """
-        fill(self.score, 0.0, 0, self.count)
-        fill(self.retained, 0.0, 0, self.count)
-        for k in range(self.count):
-            pull = 0.0
-            information = 0.0
-            leverage = 0.0
-            for other in range(max(k - TAPS, 0), min(k + TAPS + 1, self.count)):
-                tap = self._profile[other - k + TAPS]
-                pull += tap * self.pull[other]
-                information += tap * tap * self.weight[other]
-                leverage += tap * self.leverage[other]
-            if information > 0:
-                self.retained[k] = erfc(HALF_ROOT_PI * 2**0.5 * leverage)
-                self.score[k] = pull * abs(pull) / (information * max(self.retained[k], LEAST_RETAINED))
+        for k in range(0, self.count, LANES):
+            pull = _under_probe(self._pull, k, FIRST_TAP)
+            information = _under_probe(self._weight, k, FIRST_TAP**2)
+            retained = erfc(HALF_ROOT_PI * 2**0.5 * _under_probe(self._leverage, k, FIRST_TAP))
+            effective = at_least(information * at_least(retained, same(LEAST_RETAINED)), same(LEAST_WEIGHT))
+            store(self.retained, k, retained * information / (information + LEAST_WEIGHT))
+            store(self.score, k, pull * times_sign(pull, pull) / effective)
 
-    def curvature_score(self, k: int) -> float:
+    def curvature_scores(self, out: Floats) -> None:
         """The same χ², unsigned, for a line's profile less its mean: blind to a wrong background."""
-        total = 0.0
-        level = 0.0
-        for other in range(max(k - TAPS, 0), min(k + TAPS + 1, self.count)):
-            total += self.weight[other]
-            level += self.weight[other] * self._profile[other - k + TAPS]
-        pull = 0.0
-        information = 0.0
-        for other in range(max(k - TAPS, 0), min(k + TAPS + 1, self.count) if total > 0 else 0):
-            tap = self._profile[other - k + TAPS] - level / total
-            pull += tap * self.pull[other]
-            information += tap * tap * self.weight[other]
-        return pull * pull / information if information > 0 else 0.0
+        for k in range(0, self.count, LANES):
+            weighted = _under_probe(self._weight, k, FIRST_TAP)
+            level = weighted / (_under_probe(self._weight, k, 1.0) + LEAST_WEIGHT)
+            pull = _under_probe(self._pull, k, FIRST_TAP) - level * _under_probe(self._pull, k, 1.0)
+            whole = _under_probe(self._weight, k, FIRST_TAP**2)
+            store(out, k, pull * pull / at_least(whole - level * weighted, ROUNDING * whole + LEAST_WEIGHT))
 
-    def mean_under_line(self, k: int) -> tuple[float, float]:
-        """Of what was gathered, weighted by a line's profile; and its variance."""
-        pull = 0.0
-        total = 0.0
-        information = 0.0
-        for other in range(max(k - TAPS, 0), min(k + TAPS + 1, self.count)):
-            tap = self._profile[other - k + TAPS]
-            pull += tap * self.pull[other]
-            total += tap * self.weight[other]
-            information += tap * tap * self.weight[other]
-        return pull / total, information / total**2
+    def means_under_lines(self, means: Floats, variances: Floats) -> None:
+        """Of what was gathered, weighted by a line's profile."""
+        for k in range(0, self.count, LANES):
+            share = 1 / (_under_probe(self._weight, k, FIRST_TAP) + LEAST_WEIGHT)
+            store(means, k, _under_probe(self._pull, k, FIRST_TAP) * share)
+            store(variances, k, _under_probe(self._weight, k, FIRST_TAP**2) * share * share)
 
     def smooth_misfit(self, first: int, last: int) -> tuple[float, float]:
         """The χ² of the means of cells `first` to `last`, which no smooth change can better, and its expectation."""
         misfit = 0.0
         freedom = 0.0
-        for k in range(max(first, 0), min(last, self.count)):
-            if self.weight[k] > 0:
-                misfit += self.pull[k] ** 2 / self.weight[k]
-                freedom += 1 - self.leverage[k]
+        for k in range(TAPS + max(first, 0), TAPS + min(last, self.count)):
+            if self._weight[k] > 0:
+                misfit += self._pull[k] ** 2 / self._weight[k]
+                freedom += 1 - self._leverage[k]
         return misfit, max(freedom, 0.0)
 
     def smooth(self, scan: Scan) -> None:
         """Puts the residual itself into `score`, averaged over a FWHM."""
         self.gather(scan, scan.weight, scan.residual)
+        for k in range(TAPS, TAPS + self.cells):
+            share = 1 / (self._weight[k] + LEAST_WEIGHT)
+            self._pull[k] *= share
+            self._weight[k] *= share
         for k in range(self.cells):
-            level = 0.0
-            weight = 0.0
-            for other in range(max(k - 1, 0), min(k + 2, self.cells)):
-                if self.weight[other] > 0:
-                    level += self._profile[other - k + TAPS] * self.pull[other] / self.weight[other]
-                    weight += self._profile[other - k + TAPS]
+            level = self._pull[TAPS + k] + FIRST_TAP * (self._pull[TAPS + k - 1] + self._pull[TAPS + k + 1])
+            weight = self._weight[TAPS + k] + FIRST_TAP * (self._weight[TAPS + k - 1] + self._weight[TAPS + k + 1])
             self.score[k] = level / weight if weight else self.score[k - 1] if k else 0.0
+
+
+def _under_probe(cells: Floats, k: int, tap: float) -> Lanes:
+    """The sum with a Gaussian that has fallen to `tap` at the next cell."""
+    fourth = (tap * tap) * (tap * tap)
+    near = load(cells, k + 3) + tap * (load(cells, k + 2) + load(cells, k + 4))
+    far = fourth * (load(cells, k + 1) + load(cells, k + 5))
+    return near + far + fourth * fourth * tap * (load(cells, k) + load(cells, k + 6))

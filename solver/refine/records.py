@@ -56,7 +56,8 @@ class Component:
     skew_variance: float
     row: int  # of its first parameter in the normal equations
 
-    shape_cost: float  # as last evaluated
+    width: float  # these two as last evaluated
+    shape_cost: float
     damping: float
     pinned: int  # a bit for each parameter that the last step took to a bound
     unresolved: bool  # one broad line would do about as well as this one and its neighbour

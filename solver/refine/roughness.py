@@ -9,8 +9,9 @@ from typing import Final
 import numpy as np
 
 from linestream.solver.refine.kernel import SIGMAS_PER_FWHM, kept_shape, own_stretch, width_of
+from linestream.solver.refine.lanes import LANES, Lanes, at_least, at_most, halved, load, same, store, times_sign
 from linestream.solver.refine.model import HIDING_WIDTH, Model
-from linestream.solver.refine.primitives import Floats, Indices, exp, fill, sqrt
+from linestream.solver.refine.primitives import INFINITY, Floats, exp, fill, sqrt
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, Component
 from linestream.solver.refine.scan import Scan
@@ -22,7 +23,6 @@ CORE: Final = 0
 WING: Final = 1
 TAIL: Final = 2  # the modelled lines themselves, beyond their cores
 CORE_WIDTH: Final = 1.6  # line widths: wide enough that the flanks are no more trusted than the top
-CORE_REACH: Final = 4.0  # widths; the envelope is down to 3e-8 there
 WING_REACH: Final = 8.0
 PRIOR_FREEDOM: Final = 4.0  # the tolerance counts as much as the residuals of two lines
 MOST_WING_ERROR: Final = 0.3  # of the wing of a Lorentzian of the same height and width
@@ -58,15 +58,19 @@ class Roughness:
     _wing: Floats
     _tail: Floats
     _doubted: Floats
-    _neighbours: Indices  # lines within CROWDED_REACH
+    _samples_a_cell: (
+        Floats  # the errors are independent from cell to cell, so finer sampling does not average them away
+    )
+    _neighbours: Floats  # lines within CROWDED_REACH
     _law: VarianceFit
 
     def __init__(self, model: Model, probes: Probes) -> None:
         self.model = model
         self.scan = model.scan
         self.probes = probes
-        self.variance, self._core, self._wing, self._tail, self._doubted = np.zeros((5, model.scan.size))
-        self._neighbours = np.zeros(model.scan.size, np.intp)
+        self.variance, self._core, self._wing, self._tail, self._doubted = np.zeros((5, model.scan.padded))
+        self._neighbours = np.zeros(model.scan.padded)
+        self._samples_a_cell = np.maximum(np.asarray(model.optics.density) / CELLS_PER_FWHM, 1.0)
         self._law = VarianceFit(probes.cells + 1)
 
     def usual_share(self) -> float:
@@ -145,12 +149,12 @@ class Roughness:
         if not (self.model.shape.tolerance or self.model.components.count_of(BROAD) or self.too_sharp):
             fill(self.variance, 0.0, 0, size)
             return
-        fill(self._core, 0.0, 0, size)
-        fill(self._wing, 0.0, 0, size)
-        fill(self._doubted, 0.0, 0, size)
+        fill(self._core, 0.0, 0, self.scan.padded)
+        fill(self._wing, 0.0, 0, self.scan.padded)
+        fill(self._doubted, 0.0, 0, self.scan.padded)
+        fill(self._neighbours, 0.0, 0, self.scan.padded)
         self.model.trace_continuum()
-        for i in range(size):
-            self._neighbours[i] = 0
+        for i in range(self.scan.padded):
             self._tail[i] = min(self.scan.values[i] - self.scan.residual[i] - self.model.continuum[i], 2.0)
         for j in range(self.model.components.count):
             component = self.model.components.items[j]
@@ -159,8 +163,7 @@ class Roughness:
             elif component.kind == SPIKE:
                 self._tail[component.sample] = 0.0
         for i in range(size):
-            # The errors are independent from cell to cell, so finer sampling does not average them away.
-            samples_a_cell = max(self.model.optics.density[i] / CELLS_PER_FWHM, 1.0)
+            samples_a_cell = self._samples_a_cell[i]
             self._core[i] *= self._core[i] * samples_a_cell
             self._wing[i] *= self._wing[i] * samples_a_cell
             self._tail[i] = max(self._tail[i], 0.0) ** 2 * samples_a_cell
@@ -176,17 +179,24 @@ class Roughness:
         if not self.model.shape.tolerance:
             own = (1 - kept_shape(line)) * min(2 * line.wings, 1.0) * VOIGT_ERROR
         doubt = sqrt((smoothing * line.doubt) ** 2 * self.usual_share() + own * own)
-        low, high = self.model.optics.span(line.position, WING_REACH * width)
-        for i in range(low, high):
-            square = (self.model.optics.offset(self.model.optics.x[i], line.position) / width) ** 2
-            self._wing[i] += smoothing * height * _wing_envelope(square)
-            if square < CORE_REACH**2:
-                core = height * exp(-2.772588722239781 / CORE_WIDTH**2 * square)
-                self._core[i] += smoothing * core
-                self._tail[i] -= core
-                self._doubted[i] += doubt * core
-            self._doubted[i] += line.sharpness * height / (1 + square)
-            self._neighbours[i] += square < CROWDED_REACH**2
+        period = self.model.optics.period or INFINITY
+        low, high = self.model.optics.lanes_within(line.position, WING_REACH * width)
+        for i in range(low, high, LANES):
+            offset = load(self.model.optics.x, i) - line.position
+            distance = times_sign(offset, offset)
+            distance = at_most(distance, period - distance) * (1 / width)
+            square = distance * distance
+            core = height * halved(4 / CORE_WIDTH**2 * square)
+            store(self._wing, i, load(self._wing, i) + smoothing * height * _wing_envelope(square))
+            store(self._core, i, load(self._core, i) + smoothing * core)
+            store(self._tail, i, load(self._tail, i) - core)
+            doubted = doubt * core
+            if line.sharpness:
+                doubted += line.sharpness * height / (1 + square)
+            store(self._doubted, i, load(self._doubted, i) + doubted)
+            store(
+                self._neighbours, i, load(self._neighbours, i) + 0.5 + times_sign(same(0.5), CROWDED_REACH - distance)
+            )
 
     def _combine(self) -> None:
         for i in range(self.scan.size):
@@ -200,7 +210,10 @@ class Roughness:
         self._law.count = 0
         self._observe(CAPPED_MEAN * self.usual_share(), PRIOR_FREEDOM, 0.0, 1.0, 0.0, 0.0)
         for k in range(self.probes.cells):
-            self._observe_cell(self.probes.start[k], self.probes.start[k + 1], noise)
+            low = self.probes.start[k]
+            high = self.probes.start[k + 1]
+            if low < high and self._is_shown((low + high) // 2, noise):
+                self._observe_cell(low, high, noise)
         fill(self._law.size, 0.0, 0, PATTERNS)
         fill(self._law.least, 0.0, 0, PATTERNS)
         fill(self._law.most, 1.0, 0, PATTERNS)
@@ -216,6 +229,10 @@ class Roughness:
         self._wing_share = self._law.size[WING]
         self._tail_share = self._law.size[TAIL]
         self._combine()
+
+    def _is_shown(self, i: int, noise: Floats) -> bool:
+        error = self._core[i] * self.usual_share() + (self._wing[i] + self._tail[i]) * LEAST_WING_ERROR**2
+        return error > LEAST_SHOWN * (noise[i] + self._doubted[i])
 
     def _observe_cell(self, low: int, high: int, noise: Floats) -> None:
         count = 0.0
@@ -234,13 +251,9 @@ class Roughness:
                 core += self._core[i]
                 wing += self._wing[i]
                 tail += self._tail[i]
-        if (
-            count
-            and freedom > LEAST_FREEDOM
-            and core * self.usual_share() + (wing + tail) * LEAST_WING_ERROR**2 > LEAST_SHOWN * known
-        ):
+        if count and freedom > LEAST_FREEDOM:
             square = total * total / freedom
-            if self._neighbours[low] > 1:  # in a crowd, more than the usual error is likelier a line that is missing
+            if self._neighbours[low] > 1.5:  # in a crowd, more than the usual error is likelier a line that is missing
                 square = min(square, CROWDED_CAP * (known + self.usual_share() * core))
             self._observe(square, freedom, known, core, wing, tail)
 
@@ -249,12 +262,13 @@ class Roughness:
         self._law.squares[k] = square
         self._law.freedom[k] = freedom
         self._law.known[k] = known
-        self._law.pattern[PATTERNS * k + CORE] = core
-        self._law.pattern[PATTERNS * k + WING] = wing
-        self._law.pattern[PATTERNS * k + TAIL] = tail
+        self._law.pattern[self._law.room * CORE + k] = core
+        self._law.pattern[self._law.room * WING + k] = wing
+        self._law.pattern[self._law.room * TAIL + k] = tail
         self._law.count += 1
 
 
-def _wing_envelope(square: float) -> float:
+def _wing_envelope(square: Lanes) -> Lanes:
     """At an offset whose square is given in widths: a Lorentzian, without its core and tapered to WING_REACH."""
-    return square * square / (1 + square * square) * max(1 - square / WING_REACH**2, 0.0) / (1 + 4 * square)
+    taper = at_least(1 - square * WING_REACH**-2, same(0.0))
+    return square * square * taper / ((1 + square * square) * (1 + 4 * square))

@@ -37,6 +37,8 @@ class Scan:
     values: Floats
     sound: Mask  # to be taken at its word
     clipped: Mask  # a lower bound; a sample that is neither is ignored
+    soundness: Floats  # `sound` as 1 or 0
+    usability: Floats  # 1 if sound or clipped
     clipped_samples: Indices  # the first `clipped_count` say which those are
     clipped_count: int
     least_residual: Floats  # that counts: 0 where clipped, and else no limit
@@ -56,16 +58,18 @@ class Scan:
         self.shape_share, self.gain_share = np.zeros((2, padded))
         self.sound, self.clipped = np.zeros((2, padded), np.bool_)
         self.clipped_samples = np.zeros(size, np.intp)
-        self.least_residual = np.zeros(padded)
-        self.list_clipped()
+        self.least_residual, self.soundness, self.usability = np.zeros((3, padded))
+        self.note_damage()
         self.negligible = 1e-12
         self.flags = 0
 
-    def list_clipped(self) -> None:
-        """After `clipped` has changed."""
+    def note_damage(self) -> None:
+        """After `sound` or `clipped` has changed."""
         self.clipped_count = 0
         for i in range(self.size):
             self.least_residual[i] = 0.0 if self.clipped[i] else -INFINITY
+            self.soundness[i] = self.sound[i]
+            self.usability[i] = self.sound[i] | self.clipped[i]
             if self.clipped[i]:
                 self.clipped_samples[self.clipped_count] = i
                 self.clipped_count += 1

@@ -194,6 +194,8 @@ class Search:
             price = self.prices.of_kind(NARROW if self.probes.stride == 1 else BROAD)
             for k in range(self.probes.count):
                 score = self.probes.score[k]
+                if score < PROMISING * price:
+                    continue
                 rivals = max(self.probes.score[max(k - 1, 0)], self.probes.score[min(k + 1, self.probes.count - 1)])
                 sample = min(self.probes.start[k * self.probes.stride], self.model.scan.size - 1)
                 if score >= rivals and score > PROMISING * (price + self.prices.surcharge(sample)):

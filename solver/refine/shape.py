@@ -3,9 +3,22 @@
 from typing import Any, Final
 
 from linestream.solver.refine.components import ComponentList
-from linestream.solver.refine.kernel import Optics, kept_shape, width_of
-from linestream.solver.refine.primitives import clamp, exp, floor, log, sqrt
-from linestream.solver.refine.records import BROAD, MOST_PARAMETERS, NARROW, POSITION, STRETCH, WINGS, Component, Normal
+from linestream.solver.refine.kernel import Optics, kept_shape
+from linestream.solver.refine.primitives import INFINITY, Floats, clamp, exp, floor, log, sqrt
+from linestream.solver.refine.records import (
+    AREA,
+    BROAD,
+    MOST_PARAMETERS,
+    NARROW,
+    POSITION,
+    SKEW,
+    STRETCH,
+    WINGS,
+    Component,
+    Normal,
+    Normals,
+    array_of,
+)
 from linestream.solver.refine.scan import Scan
 from linestream.solver.refine.trend import Trend
 
@@ -34,6 +47,10 @@ OWN_SKEW_PER_TOLERANCE: Final = 2.0
 OUTSIDE: Final = 1.5  # widths by which a line may stand beyond the scan
 LEAST_STRETCH: Final = -1.2  # three tenths of the calibrated width
 MOST_SKEW: Final = 0.4  # beyond this, the profile would dip below zero by a tenth of its peak
+# The furthest that one step of a fit may go: about as far as a profile stays linear in each parameter.
+POSITION_STEP: Final = 0.4  # widths
+SHAPE_STEP: Final = 0.4
+LEAST_AREA_KEPT: Final = 0.1
 CLEAR_OUTLIER: Final = 0.01  # membership under which a line starts the search as a broad one
 
 
@@ -49,6 +66,7 @@ class Shape:
     stretch: Trend
     wings: Trend
     skew: Trend
+    _broad: Normals
 
     def __init__(self, optics: Optics, scan: Scan, rules: Any) -> None:
         self.optics = optics
@@ -65,6 +83,10 @@ class Shape:
         self.stretch = Trend(common / STRETCH_EFFECT, STRETCH_SCATTER * single / STRETCH_EFFECT, OWN_STRETCH_SCALE)
         self.wings = Trend(common / WINGS_EFFECT, single / WINGS_EFFECT, 0.0)
         self.skew = Trend(common / SKEW_EFFECT, single / SKEW_EFFECT, 0.0)
+        self._broad = array_of("Normal", 3)
+        self._broad[0].variance = OWN_STRETCH_RANGE**2
+        self._broad[1].mean = OWN_WINGS_MEAN
+        self._broad[1].variance = OWN_WINGS_SIGMA**2
 
     def forget(self) -> None:
         self.stretch.forget()
@@ -119,38 +141,39 @@ class Shape:
         doubt = beyond / (EXTRAPOLATION_LENGTH * max(self.calibrated_to - self.calibrated_from, fwhm))
         components.items[j].doubt = MOST_DOUBT * (1.0 if self.scan.clipped[sample] else min(doubt, 1.0))
 
-    def prior(self, line: Component, parameter: int) -> tuple[float, float]:
-        """Half the slope of a shape parameter's cost, and half its curvature."""
+    def priors(self, line: Component) -> tuple[Normal, Normal, Normal]:
+        """Of its stretch, wings and skew."""
         if line.kind == NARROW:
-            if parameter == STRETCH:
-                return _pull(line.stretch, line.usual_stretch.mean, line.usual_stretch.variance)
-            if parameter == WINGS:
-                return _pull(line.wings, line.usual_wings.mean, line.usual_wings.variance)
-            return _pull(line.skew, line.usual_skew.mean, line.usual_skew.variance)
-        if parameter == STRETCH:
-            return _pull(line.stretch, line.usual_stretch.mean, OWN_STRETCH_RANGE**2)
-        if parameter == WINGS:
-            return _pull(line.wings, OWN_WINGS_MEAN, OWN_WINGS_SIGMA**2)
-        variance = line.usual_skew.variance + (OWN_SKEW_PER_TOLERANCE * self.tolerance) ** 2
-        return _pull(line.skew, line.usual_skew.mean, variance)
+            return line.usual_stretch, line.usual_wings, line.usual_skew
+        self._broad[0].mean = line.usual_stretch.mean
+        self._broad[2].mean = line.usual_skew.mean
+        self._broad[2].variance = line.usual_skew.variance + (OWN_SKEW_PER_TOLERANCE * self.tolerance) ** 2
+        return self._broad[0], self._broad[1], self._broad[2]
 
-    def limits(self, line: Component, parameter: int) -> tuple[float, float]:
-        if parameter == POSITION:
-            outside = OUTSIDE * width_of(line)
-            return -outside, self.optics.x[self.optics.size - 1] + outside
-        if parameter == STRETCH:
-            return line.usual_stretch.mean if line.kind == BROAD else LEAST_STRETCH, self.most_stretch
-        if parameter == WINGS:
-            return (0.0, 1 / max(1 - kept_shape(line), 0.8)) if line.kind == BROAD else (self._least_wings, 1.0)
-        return -MOST_SKEW, MOST_SKEW
+    def bound_steps(self, line: Component, least: Floats, most: Floats, row: int) -> None:
+        """Sets by how much each parameter of a line may change in one step, from `row` on."""
+        least[row + AREA] = (LEAST_AREA_KEPT - 1) * line.area
+        most[row + AREA] = INFINITY
+        step = POSITION_STEP * line.width
+        outside = INFINITY if self.optics.period else OUTSIDE * line.width
+        least[row + POSITION] = clamp(-outside - line.position, -step, step)
+        most[row + POSITION] = clamp(self.optics.x[self.optics.size - 1] + outside - line.position, -step, step)
+        if line.parameters <= STRETCH:
+            return
+        broad = line.kind == BROAD
+        least[row + STRETCH] = _within_step((line.usual_stretch.mean if broad else LEAST_STRETCH) - line.stretch)
+        most[row + STRETCH] = _within_step(self.most_stretch - line.stretch)
+        least[row + WINGS] = _within_step((0.0 if broad else self._least_wings) - line.wings)
+        most[row + WINGS] = _within_step((1 / max(1 - kept_shape(line), 0.8) if broad else 1.0) - line.wings)
+        least[row + SKEW] = _within_step(-MOST_SKEW - line.skew)
+        most[row + SKEW] = _within_step(MOST_SKEW - line.skew)
 
     def cost(self, line: Component) -> float:
         """−2 ln of the priors on a component's shape, from their peaks."""
-        total = 0.0
-        for parameter in range(STRETCH, line.parameters):
-            slope, curvature = self.prior(line, parameter)
-            total += slope * slope / curvature
-        return total
+        if line.parameters <= STRETCH:
+            return 0.0
+        stretch, wings, skew = self.priors(line)
+        return _square(line.stretch, stretch) + _square(line.wings, wings) + _square(line.skew, skew)
 
     def learn(self, components: ComponentList, first_time: bool) -> None:
         """Fits the trends to the lines as last fitted, and gives each line its priors from the others."""
@@ -225,5 +248,9 @@ class Shape:
         return clamp(2 * position / self.optics.x[self.optics.size - 1] - 1, -1.0, 1.0)
 
 
-def _pull(value: float, mean: float, variance: float) -> tuple[float, float]:
-    return (value - mean) / variance, 1 / variance
+def _square(value: float, prior: Normal) -> float:
+    return (value - prior.mean) ** 2 / prior.variance
+
+
+def _within_step(change: float) -> float:
+    return clamp(change, -SHAPE_STEP, SHAPE_STEP)

@@ -12,6 +12,7 @@ import numpy as np
 from linestream.solver.refine.lanes import (
     LANES,
     Lanes,
+    at_least,
     lane,
     lane_sum,
     lane_sums,
@@ -42,6 +43,8 @@ class Skyline:
     factor: Floats  # its diagonal holds reciprocals
     inverse: Floats
     damping: Floats  # (rows,) the share of its diagonal that is added to each row before factoring
+    least: Floats  # (rows,) room for the bounds at which a caller would pin each unknown
+    most: Floats
     vector: Floats  # (rows,) a right-hand side
     solution: Floats
     _pull: Floats  # (rows,) what pinning adds to `vector`
@@ -51,16 +54,16 @@ class Skyline:
         self.size = 0
         self.entries = 0
         self.first, self.origin, self._below = np.zeros((3, 1), np.intp)
-        self.damping, self._pull, self.vector, self.solution = np.zeros((4, 1))
+        self.damping, self.least, self.most, self._pull, self.vector, self.solution = np.zeros((6, 1))
         self.matrix, self.factor, self.inverse = np.zeros((3, 1))
 
     def resize(self, size: int) -> bool:
         """Begins a matrix: set `first`, then call `lay_out`. Compiled, it is false if memory has run out."""
         if round_up(size) > len(self.first):
             with cython.gil:
-                indices, floats = np.zeros((3, 2 * round_up(size)), np.intp), np.zeros((4, 2 * round_up(size)))
+                indices, floats = np.zeros((3, 2 * round_up(size)), np.intp), np.zeros((6, 2 * round_up(size)))
                 self.first, self.origin, self._below = indices
-                self.damping, self._pull, self.vector, self.solution = floats
+                self.damping, self.least, self.most, self._pull, self.vector, self.solution = floats
         self.size = size
         self.padded = round_up(size)
         for row in range(size, self.padded):  # these stay zero, and so are held still
@@ -180,30 +183,28 @@ class Skyline:
         return a, b, c, d
 
     def _factorise_diagonal_tile(self, row: int) -> None:
-        """The roots are taken last, so that each pivot waits for only one division."""
+        """Two pivots at a time, and the roots last, since all later rows wait for these divisions."""
         a, b, c, d = self._reduced_tile(row, row)
         diagonal = self._diagonal_of_panel(row)
         added = diagonal * load(self.damping, row)
-        least = LEAST_PIVOT * (diagonal + added)
-        over_a = _reciprocal(lane(a, 0) + lane(added, 0), lane(least, 0))
-        b -= a * (lane(a, 1) * over_a)
-        c -= a * (lane(a, 2) * over_a)
-        d -= a * (lane(a, 3) * over_a)
-        over_b = _reciprocal(lane(b, 1) + lane(added, 1), lane(least, 1))
-        c -= b * (lane(b, 2) * over_b)
-        d -= b * (lane(b, 3) * over_b)
-        over_c = _reciprocal(lane(c, 2) + lane(added, 2), lane(least, 2))
-        d -= c * (lane(c, 3) * over_c)
-        over_d = _reciprocal(lane(d, 3) + lane(added, 3), lane(least, 3))
+        least = at_least(LEAST_PIVOT * (diagonal + added), same(1e-100))
+        aa = lane(a, 0) + lane(added, 0)
+        over_a, over_b = _reciprocals(aa, lane(a, 1), lane(b, 1) + lane(added, 1), lane(least, 0), lane(least, 1))
+        cb = lane(b, 2) - lane(a, 2) * lane(a, 1) * over_a
+        db = lane(b, 3) - lane(a, 3) * lane(a, 1) * over_a
+        cc = lane(c, 2) + lane(added, 2) - lane(a, 2) ** 2 * over_a - cb * cb * over_b
+        dc = lane(c, 3) - lane(a, 3) * lane(a, 2) * over_a - db * cb * over_b
+        dd = lane(d, 3) + lane(added, 3) - lane(a, 3) ** 2 * over_a - db * db * over_b
+        over_c, over_d = _reciprocals(cc, dc, dd, lane(least, 2), lane(least, 3))
         at = self.origin[row] + LANES * row
-        self._set_column(at, 0, a, sqrt(over_a))
-        self._set_column(at, 1, b, sqrt(over_b))
-        self._set_column(at, 2, c, sqrt(over_c))
-        self._set_column(at, 3, d, sqrt(over_d))
-
-    def _set_column(self, tile: int, k: int, column: Lanes, reciprocal: float) -> None:
-        store(self.factor, tile + LANES * k, column * reciprocal)
-        self.factor[tile + LANES * k + k] = reciprocal
+        store(self.factor, at, a * sqrt(over_a))
+        self.factor[at] = sqrt(over_a)
+        self.factor[at + 5] = sqrt(over_b)
+        self.factor[at + 6] = sqrt(over_b) * cb
+        self.factor[at + 7] = sqrt(over_b) * db
+        self.factor[at + 10] = sqrt(over_c)
+        self.factor[at + 11] = sqrt(over_c) * dc
+        self.factor[at + 15] = sqrt(over_d)
 
     def solve(self) -> float:
         """Solves for `vector`, and returns its product with the solution."""
@@ -306,9 +307,12 @@ class Skyline:
         return np.array(self.solution[: self.size])
 
 
-def _reciprocal(pivot: float, least: float) -> float:
-    """An unknown that the others leave undetermined is held still."""
-    return 1 / pivot if pivot > max(least, 1e-300) else 0.0
+def _reciprocals(first: float, shared: float, second: float, least: float, next_least: float) -> tuple[float, float]:
+    """Of the pivots of a 2 by 2 matrix. An unknown that the others leave undetermined is held still."""
+    if not first > least:
+        return 0.0, 1 / second if second > next_least else 0.0
+    determinant = first * second - shared * shared
+    return 1 / first, first / determinant if determinant > first * next_least else 0.0
 
 
 def _load_tile(entries: Floats, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:

@@ -84,7 +84,7 @@ class Smoothing:
     def _choose_probes(self, variance: Floats, rough_shape: Floats) -> None:
         """Those that see the detector's noise, and little else."""
         for i in range(self.scan.size):
-            self._precision[i] = 1 / variance[i] if self.scan.sound[i] else 0.0
+            self._precision[i] = self.scan.soundness[i] / variance[i]
         self.probes.gather(self.scan, self._precision, self.scan.residual)
         self.probes.correlate()
         for k in range(self.probes.cells):
@@ -129,8 +129,7 @@ class Smoothing:
 
     def _excess_in_curvature(self) -> float:
         """Missing lines drag the background away, which a probe with no mean does not see."""
-        for k in range(self.probes.cells):
-            self._scores.squares[k] = self.probes.curvature_score(k)
+        self.probes.curvature_scores(self._scores.squares)
         return self._scores.typical(0, self.probes.cells)
 
     def _excess_in_troughs(self) -> float:
@@ -139,14 +138,14 @@ class Smoothing:
         for i in range(self.scan.size):
             self._signal[i] = self.scan.residual[i] + self.model.continuum[i]
         self.probes.gather(self.scan, self._precision, self._signal)
+        self.probes.means_under_lines(self._scores.squares, self._scores.known)
         count: int = 0
         blocks: int = 0
         variance = 0.0
         for k in range(self.probes.cells):
             if self._scores.freedom[k] > 0:
-                level, own = self.probes.mean_under_line(k)
-                self._block[count] = level
-                variance += own
+                self._block[count] = self._scores.squares[k]
+                variance += self._scores.known[k]
                 count += 1
             if count == PROBES_A_BLOCK or (k == self.probes.cells - 1 and count and not blocks):
                 spread = (quantile(self._block, count, 0.35) - quantile(self._block, count, 0.05)) / TROUGH_SPREAD

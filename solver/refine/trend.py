@@ -9,12 +9,13 @@ from typing import Final
 import cython
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, copy, dot, exp, fill, log, quantile, sqrt
+from linestream.solver.refine.lanes import Lanes, lane, lane_sum, lanes_of, load, same, store
+from linestream.solver.refine.primitives import Floats, copy, exp, fill, log, quantile, sqrt
 from linestream.solver.refine.records import Normal, Normals, array_of
 from linestream.solver.refine.skyline import Skyline
 from linestream.solver.refine.variances import if_plainly_different
 
-TERMS: Final = 4
+TERMS: Final = 4  # one to a lane
 TERM_DECAY: Final = 0.6  # each Legendre term's prior sigma over that of the one before
 PRIOR_LINES: Final = 2.0  # the calibration's word on the scatter counts as much as so many lines
 MOST_SCATTER: Final = 3.0  # times the usual; lines that differ more have widths of their own
@@ -38,7 +39,6 @@ class Trend:
 
     _share: float
     _coefficients: Floats
-    _terms: Floats
     _system: Skyline
     _answer: Normals
 
@@ -47,7 +47,7 @@ class Trend:
         self.usual_scatter = usual_scatter
         self.outlier_scale = outlier_scale
         self.place, self.measured, self.variance, self.credence, self.membership = np.zeros((5, 1))
-        self._coefficients, self._terms = np.zeros((2, TERMS))
+        self._coefficients = np.zeros(TERMS)
         self._system = Skyline()
         self._answer = array_of("Normal", 1)
         self.forget()
@@ -81,10 +81,9 @@ class Trend:
 
     def at(self, place: float) -> Normal:
         """The trend at a place, without the scatter."""
-        self._legendre(place)
-        self._answer[0].mean = dot(self._terms, 0, self._coefficients, 0, TERMS)
-        copy(self._system.vector, self._terms, 0, TERMS)
-        self._answer[0].variance = self._system.solve()
+        self._answer[0].mean = lane_sum(_legendre(place) * load(self._coefficients, 0))
+        store(self._system.solution, 0, _legendre(place))
+        self._answer[0].variance = self._system.forward(self._system.solution, 0, 0)
         return self._answer[0]
 
     def without(self, j: int) -> Normal:
@@ -119,25 +118,28 @@ class Trend:
         return posterior
 
     def _deviation(self, j: int) -> float:
-        self._legendre(self.place[j])
-        return self.measured[j] - dot(self._terms, 0, self._coefficients, 0, TERMS)
+        return self.measured[j] - lane_sum(_legendre(self.place[j]) * load(self._coefficients, 0))
 
     def _weigh_members(self) -> float:
-        likelihood = 0.0
+        likelihood = 1.0
+        logarithm = 0.0
         members = 1.5
         for j in range(self.count):
             deviation = self._deviation(j)
-            variance = self.variance[j] + self.scatter
+            precision = 1 / (self.variance[j] + self.scatter)
             share = self._share * self.credence[j]
-            member = share * exp(-0.5 * deviation**2 / variance) / (SQRT_TWO_PI * sqrt(variance))
+            member = share * exp(-0.5 * deviation**2 * precision) * sqrt(precision) / SQRT_TWO_PI if share else 0.0
             outlier = (1 - share) * RARE_OUTLIER
             if self.outlier_scale and deviation > 0:
                 outlier += (1 - share) * exp(-deviation / self.outlier_scale) / self.outlier_scale
             self.membership[j] = member / (member + outlier)
             members += self.membership[j]
-            likelihood += log(member + outlier)
+            likelihood *= member + outlier
+            if not 1e-100 < likelihood < 1e100:
+                logarithm += log(likelihood)
+                likelihood = 1.0
         self._share = members / (self.count + 2)
-        return likelihood
+        return logarithm + log(likelihood)
 
     def _fit_scatter(self) -> None:
         """MacKay's update: each line counts as far as its own error lets the scatter show."""
@@ -150,24 +152,29 @@ class Trend:
         self.scatter = min(squares / freedom, max(0.5 * self.scatter, (MOST_SCATTER * self.usual_scatter) ** 2))
 
     def _regress(self) -> None:
-        self._system.dense(TERMS)
-        sigma = self.level_sigma
-        for a in range(TERMS):
-            self._system.add(a, a, 1 / sigma**2)
-            sigma *= TERM_DECAY
+        a = b = c = d = pull = same(0.0)
         for j in range(self.count):
-            self._legendre(self.place[j])
-            precision = self.membership[j] / (self.variance[j] + self.scatter)
-            for a in range(TERMS):
-                self._system.vector[a] += precision * self._terms[a] * self.measured[j]
-                for b in range(a + 1):
-                    self._system.add(a, b, precision * self._terms[a] * self._terms[b])
+            terms = _legendre(self.place[j])
+            weighted = terms * (self.membership[j] / (self.variance[j] + self.scatter))
+            pull += weighted * self.measured[j]
+            a += weighted
+            b += weighted * lane(terms, 1)
+            c += weighted * lane(terms, 2)
+            d += weighted * lane(terms, 3)
+        self._system.dense(TERMS)
+        store(self._system.vector, 0, pull)
+        store(self._system.matrix, 0, a)
+        store(self._system.matrix, TERMS, b)
+        store(self._system.matrix, 2 * TERMS, c)
+        store(self._system.matrix, 3 * TERMS, d)
+        sigma = self.level_sigma
+        for term in range(TERMS):
+            self._system.add(term, term, 1 / sigma**2)
+            sigma *= TERM_DECAY
         self._system.factorise()
         self._system.solve()
         copy(self._coefficients, self._system.solution, 0, TERMS)
 
-    def _legendre(self, t: float) -> None:
-        self._terms[0] = 1.0
-        self._terms[1] = t
-        self._terms[2] = 1.5 * t * t - 0.5
-        self._terms[3] = t * (2.5 * t * t - 1.5)
+
+def _legendre(t: float) -> Lanes:
+    return lanes_of(1.0, t, 1.5 * t * t - 0.5, t * (2.5 * t * t - 1.5))

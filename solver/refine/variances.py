@@ -4,7 +4,8 @@ from typing import Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, exp, fill, floor, log, quantile, sqrt
+from linestream.solver.refine.lanes import LANES, Lanes, at_most, lane_sums, load, round_up, same, store
+from linestream.solver.refine.primitives import Floats, ceil, exp, fill, log, quantile, sqrt
 
 PATTERNS: Final = 4
 CAP: Final = 6.25  # variances that a square counts for at most: up to a sixth of them may then be outliers
@@ -14,7 +15,8 @@ MEDIAN_EFFICIENCY: Final = 0.37
 MOST_SCORING_STEPS: Final = 16
 SETTLED: Final = 0.03  # rms relative change of the variances
 MOST_FALL: Final = 0.01  # in one step, of a pattern that must not vanish
-SWEEPS: Final = 24
+MOST_SWEEPS: Final = 24
+SWEEP_SETTLED: Final = 1e-3  # gain in the likelihood's χ²
 LEAST_FREEDOM: Final = 4.0  # with fewer, a few missing lines decide the median
 NEIGHBOURS: Final = 2  # blocks on either side that a local mean takes in
 PLAIN_DIFFERENCE: Final = 1.6  # in the logarithm
@@ -31,9 +33,10 @@ def if_plainly_different(variance: float, usual: float) -> float:
 
 
 class VarianceFit:
-    """squares[k] has the mean known[k] + Σ size[p] · pattern[PATTERNS · k + p], and `freedom[k]` degrees of freedom."""
+    """squares[k] has the mean known[k] + Σ size[p] · pattern[room · p + k], and `freedom[k]` degrees of freedom."""
 
     count: int
+    room: int
     squares: Floats
     freedom: Floats
     known: Floats
@@ -50,20 +53,25 @@ class VarianceFit:
 
     def __init__(self, capacity: int) -> None:
         self.count = 0
-        self.squares, self.freedom, self.known, self._scratch = np.zeros((4, capacity))
-        self._block_sum, self._block_freedom = np.zeros((2, capacity))
-        self.pattern = np.zeros(PATTERNS * capacity)
+        self.room = round_up(capacity)
+        self.squares, self.freedom, self.known, self._scratch = np.zeros((4, self.room))
+        self._block_sum, self._block_freedom = np.zeros((2, self.room))
+        self.pattern = np.zeros(PATTERNS * self.room)
         self.size, self.least, self.most, self._slope, self._step = np.zeros((5, PATTERNS))
         self._matrix = np.zeros(PATTERNS * PATTERNS)
 
-    def mean(self, k: int) -> float:
-        total = self.known[k]
+    def _mean(self, k: int) -> Lanes:
+        total = load(self.known, k)
         for p in range(PATTERNS):
-            total += self.size[p] * self.pattern[PATTERNS * k + p]
+            total += self.size[p] * load(self.pattern, self.room * p + k)
         return total
 
     def maximise_likelihood(self) -> None:
         """Fisher scoring from the present `size`, within `least` and `most`."""
+        fill(self.freedom, 0.0, self.count, round_up(self.count))
+        fill(self.known, 1.0, self.count, round_up(self.count))
+        for p in range(PATTERNS):
+            fill(self.pattern, 0.0, self.room * p + self.count, self.room * p + round_up(self.count))
         for _ in range(MOST_SCORING_STEPS):
             self._score()
             self._bounded_step()
@@ -77,21 +85,42 @@ class VarianceFit:
                 break
 
     def _score(self) -> None:
-        fill(self._matrix, 0.0, 0, PATTERNS * PATTERNS)
-        fill(self._slope, 0.0, 0, PATTERNS)
-        for k in range(self.count):
-            precision = 1 / self.mean(k)
-            surprise = min(self.squares[k] * precision, CAP) * (1 / CAPPED_MEAN) - 1
-            for p in range(PATTERNS):
-                share = self.freedom[k] * precision * self.pattern[PATTERNS * k + p]
-                self._slope[p] += share * surprise
-                for q in range(PATTERNS):
-                    self._matrix[PATTERNS * p + q] += share * precision * self.pattern[PATTERNS * k + q]
+        """The likelihood's slope, and Fisher's information."""
+        slope_a = slope_b = slope_c = slope_d = same(0.0)
+        aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = same(0.0)
+        for k in range(0, self.count, LANES):
+            precision = 1 / self._mean(k)
+            freedom = load(self.freedom, k)
+            surprise = freedom * (at_most(load(self.squares, k) * precision, same(CAP)) * (1 / CAPPED_MEAN) - 1)
+            a = precision * load(self.pattern, k)
+            b = precision * load(self.pattern, self.room + k)
+            c = precision * load(self.pattern, 2 * self.room + k)
+            d = precision * load(self.pattern, 3 * self.room + k)
+            slope_a += a * surprise
+            slope_b += b * surprise
+            slope_c += c * surprise
+            slope_d += d * surprise
+            aa += freedom * a * a
+            ab += freedom * a * b
+            ac += freedom * a * c
+            ad += freedom * a * d
+            bb += freedom * b * b
+            bc += freedom * b * c
+            bd += freedom * b * d
+            cc += freedom * c * c
+            cd += freedom * c * d
+            dd += freedom * d * d
+        store(self._slope, 0, lane_sums(slope_a, slope_b, slope_c, slope_d))
+        store(self._matrix, 0, lane_sums(aa, ab, ac, ad))
+        store(self._matrix, PATTERNS, lane_sums(ab, bb, bc, bd))
+        store(self._matrix, 2 * PATTERNS, lane_sums(ac, bc, cc, cd))
+        store(self._matrix, 3 * PATTERNS, lane_sums(ad, bd, cd, dd))
 
     def _bounded_step(self) -> None:
         """By projected Gauss–Seidel."""
         fill(self._step, 0.0, 0, PATTERNS)
-        for _ in range(SWEEPS):
+        for _ in range(MOST_SWEEPS):
+            gain = 0.0
             for p in range(PATTERNS):
                 if not self._matrix[PATTERNS * p + p] > 0:
                     continue
@@ -100,12 +129,16 @@ class VarianceFit:
                     slope -= self._matrix[PATTERNS * p + q] * self._step[q]
                 size = self.size[p] + self._step[p] + slope / self._matrix[PATTERNS * p + p]
                 least = max(self.least[p], MOST_FALL * self.size[p]) if self.least[p] else 0.0
-                self._step[p] = min(max(size, least), self.most[p]) - self.size[p]
+                step = min(max(size, least), self.most[p]) - self.size[p]
+                gain += (step - self._step[p]) ** 2 * self._matrix[PATTERNS * p + p]
+                self._step[p] = step
+            if gain < SWEEP_SETTLED:
+                break
 
     def normalise(self) -> None:
         """Divides each square by its mean."""
-        for k in range(self.count):
-            self.squares[k] /= self.mean(k)
+        for k in range(0, self.count, LANES):
+            store(self.squares, k, load(self.squares, k) / self._mean(k))
 
     def typical(self, low: int, high: int) -> float:
         """The mean of squares `low` to `high`, judged by the median of those that count."""
@@ -115,25 +148,36 @@ class VarianceFit:
             count += self.freedom[k] > 0
         return quantile(self._scratch, count, 0.5) / MEDIAN_SQUARE
 
+    def _mostly_exceed(self, low: int, high: int) -> bool:
+        """Whether `typical` is over 1, which is quicker to count than to find."""
+        balance = 0.0
+        for k in range(low, high):
+            vote = 1.0 if self.squares[k] > MEDIAN_SQUARE else -1.0
+            balance += vote if self.freedom[k] > 0 else 0.0
+        return balance > 0
+
     def total_freedom(self) -> float:
+        return self._freedom_of(0, self.count)
+
+    def _freedom_of(self, low: int, high: int) -> float:
         total = 0.0
-        for k in range(self.count):
+        for k in range(low, high):
             total += self.freedom[k]
         return total
 
-    def _capped_sum(self, scale: float) -> float:
+    def _capped_sum(self, low: int, high: int, scale: float) -> float:
         total = 0.0
-        for k in range(self.count):
+        for k in range(low, high):
             total += self.freedom[k] * min(self.squares[k], CAP * scale)
         return total / CAPPED_MEAN
 
     def excess(self) -> float:
         """The factor by which normalised squares exceed 1, as far as that is no accident; at least 1."""
         freedom = self.total_freedom()
-        if freedom < LEAST_FREEDOM or self._capped_sum(1.0) < freedom + sqrt(2 * freedom):
+        if freedom < LEAST_FREEDOM or self._capped_sum(0, self.count, 1.0) < freedom + sqrt(2 * freedom):
             return 1.0
         scale = self.typical(0, self.count)
-        excess = log(max(min(self._capped_sum(scale) / freedom, 2 * scale), 1.0))
+        excess = log(max(min(self._capped_sum(0, self.count, scale) / freedom, 2 * scale), 1.0))
         chance = SIGNIFICANT * (2 / freedom) ** 0.5
         if excess <= chance:
             return 1.0
@@ -151,12 +195,9 @@ class VarianceFit:
         for b in range(blocks):
             low = b * self.count // blocks
             high = (b + 1) * self.count // blocks
-            cap = CAP * max(self.typical(low, high), 1.0)
-            self._block_sum[b] = 0.0
-            self._block_freedom[b] = 0.0
-            for k in range(low, high):
-                self._block_sum[b] += self.freedom[k] * min(self.squares[k], cap) / CAPPED_MEAN
-                self._block_freedom[b] += self.freedom[k]
+            scale = self.typical(low, high) if self._mostly_exceed(low, high) else 1.0
+            self._block_sum[b] = self._capped_sum(low, high, scale)
+            self._block_freedom[b] = self._freedom_of(low, high)
         spread = 0.0
         chance = 0.0
         for b in range(blocks):
@@ -173,10 +214,15 @@ class VarianceFit:
             ratio, variance = self._around(b, blocks)
             believed = spread / (spread + variance)
             self._scratch[b] = exp(believed * (ratio + variance))
-        for k in range(self.count):
-            place = min(max((k + 0.5) * blocks / self.count - 0.5, 0.0), blocks - 1.000001)
-            b = floor(place)
-            out[k] = self._scratch[b] + (place - b) * (self._scratch[b + 1] - self._scratch[b])
+        length = self.count / blocks
+        fill(out, self._scratch[0], 0, self.count)
+        for b in range(blocks):
+            middle = (b + 0.5) * length - 0.5
+            slope = (self._scratch[min(b + 1, blocks - 1)] - self._scratch[b]) / length
+            factor = self._scratch[b] + slope * (ceil(middle) - middle)
+            for k in range(ceil(middle), min(ceil(middle + length) + 1, self.count)):
+                out[k] = factor
+                factor += slope
 
     def _around(self, block: int, blocks: int) -> tuple[float, float]:
         """The logarithm of the mean over a block and its neighbours, and its variance."""

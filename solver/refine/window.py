@@ -14,7 +14,7 @@ from linestream.solver.refine.kernel import Optics, width_of
 from linestream.solver.refine.lanes import LANES, at_least, lane_sum, load, round_down, round_up, same
 from linestream.solver.refine.penalty import Penalty
 from linestream.solver.refine.primitives import Floats, copy
-from linestream.solver.refine.records import POSITION, STEP, STRETCH
+from linestream.solver.refine.records import POSITION, SKEW, STEP, STRETCH, WINGS, Normal
 from linestream.solver.refine.scan import Scan
 from linestream.solver.refine.shape import Shape
 from linestream.solver.refine.skyline import Skyline
@@ -76,6 +76,7 @@ class Window:
         for j in range(components.count):
             self.jacobian.add_curve(j, -components.items[j].area, residual)
             shaped = components.items[j].parameters > STRETCH
+            components.items[j].width = width_of(components.items[j])
             components.items[j].shape_cost = self.shape.cost(components.items[j]) if shaped else 0.0
             cost += components.items[j].shape_cost
         self.jacobian.work += 16.0 * (self.high - self.low)
@@ -111,11 +112,16 @@ class Window:
 
     def _add_priors(self, components: ComponentList, j: int) -> None:
         row = self.jacobian.columns[j].row
-        self._add_to_diagonal(row + POSITION, width_of(components.items[j]) ** -2)  # keeps a vanishing line in place
-        for parameter in range(STRETCH, components.items[j].parameters):
-            slope, curvature = self.shape.prior(components.items[j], parameter)
-            self.system.vector[row + parameter] -= slope
-            self._add_to_diagonal(row + parameter, curvature)
+        self._add_to_diagonal(row + POSITION, 1 / components.items[j].width ** 2)  # keeps a vanishing line in place
+        if components.items[j].parameters > STRETCH:
+            stretch, wings, skew = self.shape.priors(components.items[j])
+            self._add_prior(row + STRETCH, components.items[j].stretch, stretch)
+            self._add_prior(row + WINGS, components.items[j].wings, wings)
+            self._add_prior(row + SKEW, components.items[j].skew, skew)
+
+    def _add_prior(self, row: int, value: float, prior: Normal) -> None:
+        self.system.vector[row] -= (value - prior.mean) * (1 / prior.variance)
+        self._add_to_diagonal(row, 1 / prior.variance)
 
     def _add_to_diagonal(self, row: int, value: float) -> None:
         self.system.matrix[self.system.origin[row] + LANES * row] += value

@@ -3,7 +3,8 @@ import pytest
 from core_bench import AXIS, basis, load, new_core, view
 from scipy.interpolate import BSpline
 
-from linestream.solver.refine.background import BAND, BEND_ALLOWANCE, LEAST_STIFFNESS, MOST_STIFFNESS
+from linestream.solver.refine.background import BAND, LEAST_STIFFNESS, MOST_STIFFNESS
+from linestream.solver.refine.bends import BEND_ALLOWANCE, Bends
 
 LONG = np.linspace(0, 400, 2001)
 
@@ -12,7 +13,7 @@ def bends(signal, sigma):
     """The variance allowed to each third difference, and where that is."""
     background = new_core(LONG).model.background
     out = np.zeros(background.size)
-    background.measure_bends(signal, np.full(LONG.size, sigma**-2.0), out)
+    Bends(background).measure(signal, np.full(LONG.size, sigma**-2.0), out)
     return out[: 1 - BAND], view(background.knots)[1:-2]
 
 
@@ -82,7 +83,7 @@ def test_stiffness_is_the_inverse_of_the_allowance_within_its_limits():
     background = core.model.background
     allowed = np.zeros(background.size)
     allowed[[5, 6]] = 1e-3, 1e9
-    background.allow(allowed, core.scan)
+    background.allow(allowed)
     weight = 100 * AXIS.size / (background.size - 3)
     assert view(background.stiffness)[4:7] == pytest.approx(
         [MOST_STIFFNESS * weight, 1e3, LEAST_STIFFNESS * weight], rel=0.15

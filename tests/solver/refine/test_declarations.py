@@ -125,8 +125,7 @@ def test_arithmetic_on_lanes_is_written_as_calls(folder):
         "    total += given * (at * 2)\n"
         "    return total\n"
     )
-    modules = stage(folder, folder / "stage")
-    (module,) = [path for path, uses_lanes in modules.items() if uses_lanes]
+    _, module = stage(folder, folder / "stage")
     assert [line.strip() for line in module.read_text().splitlines()[-3:-1]] == [
         "total = load(values, at + 4)",
         "total = lanes_plus(total, lanes_times(given, lanes_same(at * 2)))",

@@ -46,8 +46,8 @@ class Objective:
             residual -= one["area"] * component_columns(core, one)[:, 0]
             if one["kind"] == STEP:
                 smooth[background.rising(one["sample"]) :] -= one["area"]
-            pulls = (core.model.shape.prior(struct(one), k) for k in range(STRETCH, one["parameters"]))
-            priors += [slope / np.sqrt(curvature) for slope, curvature in pulls]
+            shaped = zip(PARAMETERS[STRETCH : one["parameters"]], core.model.shape.priors(struct(one)), strict=False)
+            priors += [(one[name] - prior["mean"]) / np.sqrt(prior["variance"]) for name, prior in shaped]
         residual = np.where(view(core.scan.clipped), residual.clip(0), residual)
         return np.r_[
             np.sqrt(core.scan.weight) * residual,
@@ -69,7 +69,7 @@ def prepared(clipped_at=np.inf, **settings):
     clipped = values > clipped_at
     view(core.scan.clipped)[:], view(core.scan.sound)[:] = clipped, ~clipped
     view(core.scan.sound_weight)[clipped] = 0
-    core.scan.list_clipped()
+    core.scan.note_damage()
     background = core.model.background
     background.weigh(core.scan)
     view(background.stiffness)[: -3 - BAND] = np.geomspace(30, 3000, background.size - 3)

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 import synthetic
 from core_bench import add, derivatives, lower, new_core, set_matrix, struct, view
+from scipy.special import erfc
 
-from linestream.solver.refine import primitives
+from linestream.solver.refine import lanes, primitives
 from linestream.solver.refine.records import BROAD, NARROW
 from linestream.solver.refine.skyline import Skyline
 from linestream.solver.refine.variances import MEDIAN_SQUARE, VarianceFit
@@ -53,7 +54,7 @@ def test_clamp_turns_nan_into_the_least():
 
 
 def test_erfc_is_as_exact_as_it_says():
-    assert max(abs(primitives.erfc(x) - math.erfc(x)) for x in np.linspace(0, 6, 200)) < 5e-4
+    assert abs(lanes.erfc(np.linspace(0, 6, 200)) - erfc(np.linspace(0, 6, 200))).max() < 5e-4
 
 
 def test_compiled_products_and_sums_give_the_same_factor_and_inverse():
@@ -100,4 +101,4 @@ def test_the_compiled_erfc_and_floor():
     for twin in twins:
         twin.gather(core.scan, view(core.scan.weight), view(core.scan.residual))
         twin.correlate()
-    np.testing.assert_allclose(*(twin.retained for twin in twins))
+    np.testing.assert_allclose(*(twin.retained for twin in twins), atol=1e-12)

@@ -52,9 +52,9 @@ def test_retained_is_what_a_fitted_background_leaves_of_a_line():
     hat = splines @ np.linalg.pinv(splines)
     probes = gathered(weight=1.0, leverage=np.diag(hat))
     probes.correlate()
-    lines = 16.0 ** -((AXIS[:, None] - view(probes.centre)[30:-30]) ** 2)
+    lines = 16.0 ** -((AXIS[:, None] - view(probes.centre)[30:150]) ** 2)
     left = 1 - np.sum(lines * (hat @ lines), axis=0) / np.sum(lines**2, axis=0)
-    assert np.mean(probes.retained[30:-30]) == pytest.approx(left.mean(), abs=0.05)
+    assert np.mean(probes.retained[30:150]) == pytest.approx(left.mean(), abs=0.05)
 
 
 @pytest.mark.parametrize("k", [0, 90, 180])
@@ -65,9 +65,12 @@ def test_the_curvature_score_is_a_lines_gain_over_a_level(k):
     root = np.sqrt(WEIGHT[near])
     columns = root[:, None] * np.column_stack([np.ones(near.sum()), line[near]])
     level, both = (np.linalg.lstsq(columns[:, :count], root * VALUES[near])[1][0] for count in (1, 2))
-    assert probes.curvature_score(k) == pytest.approx(level - both, abs=1e-8)
+    scores, means, variances = np.zeros((3, len(probes.score)))
+    probes.curvature_scores(scores)
+    probes.means_under_lines(means, variances)
+    assert scores[k] == pytest.approx(level - both, abs=1e-8)
     shares = line * WEIGHT / (line @ WEIGHT)
-    assert probes.mean_under_line(k) == pytest.approx((shares @ VALUES + 100, shares**2 @ (1 / WEIGHT)))
+    assert (means[k], variances[k]) == pytest.approx((shares @ VALUES + 100, shares**2 @ (1 / WEIGHT)))
 
 
 def test_the_smooth_misfit_is_that_of_the_cells_means():

@@ -21,7 +21,7 @@ def holding(squares):
 
 def sizes(squares, most=1e300):
     fit = holding(squares)
-    view(fit.pattern).reshape(COUNT, PATTERNS)[:, :2] = LAWS
+    view(fit.pattern).reshape(PATTERNS, COUNT)[:2] = LAWS.T
     view(fit.size)[0], view(fit.least)[0], view(fit.most)[:2] = 1, 1e-9, (1e300, most)
     fit.maximise_likelihood()
     return view(fit.size)[:2]
