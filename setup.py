@@ -38,6 +38,7 @@ FLAGS = [
     "-g0",
     "--param=vect-max-version-for-alias-checks=48",
     "--param=max-inline-insns-auto=120",
+    "-fcommon",  # both builds of a module name some of Cython's variables
     "-fno-wrapv",
     "-fassociative-math",
     "-fno-signed-zeros",
