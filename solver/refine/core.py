@@ -9,6 +9,7 @@ from linestream.solver.refine.bands import find_bands
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.damage import UNSTATED, Damage, filler
 from linestream.solver.refine.lanes import LANES, at_most, lane, load, same, store
+from linestream.solver.refine.lone import LonePairs
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.noise import UNKNOWN, Noise
 from linestream.solver.refine.prices import Prices
@@ -40,7 +41,7 @@ from linestream.solver.refine.scan import (
 )
 from linestream.solver.refine.search import Search
 from linestream.solver.refine.seeds import Seeds
-from linestream.solver.refine.steps import seed_steps
+from linestream.solver.refine.steps import Steps
 
 LEAST_SAMPLES: Final = 8
 LEAST_SHARE: Final = 0.05  # of the samples
@@ -48,10 +49,13 @@ NEGLIGIBLE: Final = 0.03  # sigmas; even a hundred samples cut off at this level
 
 ROUGH_STEPS: Final = 4  # what these leave undone is finished in windows
 MOST_STEPS: Final = 8
+CONVERGED: Final = 0.005
+ROUGHLY_CONVERGED: Final = 0.2
 MOST_SETTLING_ROUNDS: Final = 4
 NOISE_SETTLED: Final = 1.3  # factor in the variance
 LEARNING_ROUNDS: Final = 3  # after these the objective stays as it is, so the search must come to an end
 GROWING: Final = 0.02  # unless the lines are still growing in number by this share
+MOST_LEARNING_ROUNDS: Final = 6  # or their common width is still on its way
 MOST_ROUNDS: Final = 16
 # What a move must bring. It doubles in each later round, since a window sees only most of a change.
 LEAST_GAIN: Final = 1.0
@@ -70,11 +74,13 @@ class Core:
     scan: Scan
     probes: Probes
     damage: Damage
+    steps: Steps
     seeds: Seeds
     noise: Noise
     roughness: Roughness
     prices: Prices
     search: Search
+    lone_pairs: LonePairs
     reporter: Reporter
 
     # As in `rules.Frame`
@@ -101,11 +107,13 @@ class Core:
         self.scan = self.model.scan
         self.probes = Probes(cells)
         self.damage = Damage(self.model.optics, self.scan, rules)
+        self.steps = Steps(self.model)
         self.seeds = Seeds(self.model, self.probes, seeder)
         self.noise = Noise(self.model, self.probes)
         self.roughness = Roughness(self.model, self.probes)
         self.prices = Prices(self.scan, rules)
         self.search = Search(self.model, self.probes, self.prices, rules)
+        self.lone_pairs = LonePairs(self.model, self.prices, self.search.moves.trials)
         self.reporter = Reporter(self.model, self.noise, self.probes)
         self.order = frame.order
         self.hot = frame.hot
@@ -154,6 +162,7 @@ class Core:
             usable_count += self.scan.sound[i]
         if usable_count < max(1.0 * LEAST_SAMPLES, LEAST_SHARE * size):
             self.scan.flags = self.scan.flags & ~MISSING_SAMPLES | NO_DATA
+            self.scan.note_damage()
         return not self.scan.flags & NO_DATA
 
     def _has_holes(self, values: Floats) -> bool:
@@ -173,31 +182,44 @@ class Core:
         self._seed()
         if not (self._settle() and self._search(LEARNING_ROUNDS)):
             return False
-        if not self.prices.is_strict():
+        if self.prices.is_strict():
+            self.prices.set(self.model.components, self.noise.freedom, False)
+            self.search.forget()
+            if not self._search(0):
+                return False
+        if not self.lone_pairs.split(self.noise.variance, self.search.most_lines):
             return True
-        self.prices.set(self.model.components, self.noise.freedom, False)
-        self.search.forget()
-        return self._search(0)
+        self.model.shape.forget()
+        self.roughness.forget()
+        self.roughness.follow_lines()
+        self._weigh()
+        return self._fit_and_infer(MOST_STEPS, CONVERGED)
 
     def _search(self, learning_rounds: int) -> bool:
         """Fits and sweeps in turn until nothing changes, and learns anew after each of the first sweeps."""
         least_gain = LEAST_GAIN
         for turn in range(MOST_ROUNDS):
-            if not self._fit_and_infer(ROUGH_STEPS if self.model.shape.tolerance else MOST_STEPS):
+            unchecked = turn == 0 and learning_rounds > 0 and self.model.shape.tolerance > 0
+            converged = ROUGHLY_CONVERGED if unchecked else CONVERGED
+            if not self._fit_and_infer(ROUGH_STEPS if self.model.shape.tolerance else MOST_STEPS, converged):
                 return False
             if self.search.exhausted() or turn == MOST_ROUNDS - 1:
                 self.scan.flags |= INCOMPLETE
                 break
             before = self.model.components.count
             # With a tolerance, what the seeds taught must be checked at least once on lines that the search has seen.
-            unchecked = turn == 0 and learning_rounds > 0 and self.model.shape.tolerance > 0
-            if not (self.search.sweep(least_gain) or unchecked):
+            drifting = (
+                learning_rounds > 0
+                and turn < MOST_LEARNING_ROUNDS
+                and self.model.shape.is_drifting(self.model.components)
+            )
+            if not (self.search.sweep(least_gain) or unchecked or drifting):
                 if least_gain == LEAST_GAIN or not self._noise_was_overrated():
                     break
                 least_gain = LEAST_GAIN
                 continue
             growing = learning_rounds > 0 and self.model.components.count > (1 + GROWING) * before + 1
-            if turn >= learning_rounds and not (growing and least_gain == LEAST_GAIN):
+            if turn >= learning_rounds and not ((growing or drifting) and least_gain == LEAST_GAIN):
                 least_gain = min(2 * least_gain, self.prices.line)
                 continue
             self._learn(False)
@@ -227,7 +249,7 @@ class Core:
         self.search.forget()
         self.roughness.forget()
         copy(self.scan.weight, self.scan.usability, 0, self.scan.size)
-        seed_steps(self.model, self.noise.variance)
+        self.steps.plant(self.noise.variance)
         self.seeds.plant(self.noise.variance)
         self.search.limit_lines()
         fill(self.model.background.coefficients, 0.0, 0, self.model.background.size)
@@ -240,7 +262,7 @@ class Core:
         """Fits the seeds and learns from them until the noise is known, then lets the bands out of the background."""
         for turn in range(MOST_SETTLING_ROUNDS):
             excess = self.noise.excess
-            if not self._fit_and_infer(ROUGH_STEPS):
+            if not self._fit_and_infer(ROUGH_STEPS, ROUGHLY_CONVERGED):
                 return False
             self._learn(turn == 0)
             self.search.prune(self.noise.excess / excess)
@@ -253,20 +275,22 @@ class Core:
         find_bands(self.model, self._bands)
         for i in range(self.scan.size):
             self._scratch[i] = self.noise.variance[i] + self.roughness.variance[i]
+        if self.model.shape.tolerance:
+            self.steps.replant(self.noise.variance, self._bands)
         peaks = self.model.shape.tolerance > 0 and self.seeds.replant(self._scratch)
         if not (peaks or self._bands.count):
             return True
         self.model.adopt(self._bands)
         self.model.adapt_background()
-        if not self.model.refit(ROUGH_STEPS):
+        if not self.model.refit(ROUGH_STEPS, ROUGHLY_CONVERGED):
             return False
         self.roughness.follow_lines()
         self._weigh()
         self.model.adapt_background()
         return True
 
-    def _fit_and_infer(self, most_steps: int) -> bool:
-        if not self.model.refit(most_steps):
+    def _fit_and_infer(self, most_steps: int, converged: float) -> bool:
+        if not self.model.refit(most_steps, converged):
             return False
         self.model.infer()
         self.model.components.sort()

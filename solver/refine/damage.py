@@ -4,7 +4,7 @@ from typing import Any, Final
 
 from linestream.solver.refine.kernel import Optics
 from linestream.solver.refine.primitives import Floats, ceil, sqrt
-from linestream.solver.refine.scan import CLIPPED_SAMPLES, SPIKES, Scan
+from linestream.solver.refine.scan import SPIKES, Scan
 
 LEAST_FILLER: Final = 3  # equal samples
 FILLER_CONTEXT: Final = 8  # samples after the filler, whose changes its step must dwarf
@@ -85,7 +85,6 @@ class Damage:
             if self.scan.values[i] >= bound:
                 self.scan.sound[i] = False
                 self.scan.clipped[i] = True
-                self.scan.flags |= CLIPPED_SAMPLES
 
     def _next_top(self, start: int, near: float) -> tuple[int, int]:
         begin = start
@@ -142,6 +141,7 @@ class Damage:
                 if self._stands_out(first, last, variance[first]) and self._is_spike(first, last, variance[first]):
                     for i in range(first, first + length):
                         self.scan.sound[i] = False
+                        self.scan.clipped[i] = False
                     self.spikes += length
                     self.scan.flags |= SPIKES
 
@@ -153,13 +153,17 @@ class Damage:
         level = min(self.scan.values[first], self.scan.values[last])
         return (level - 0.5 * (self.scan.values[left] + self.scan.values[right])) ** 2 >= SPIKE_SIGMAS**2 * variance
 
+    def _is_usable(self, i: int) -> bool:
+        """A spike may reach the clipping level, and is then only taller than it looks."""
+        return self.scan.sound[i] or self.scan.clipped[i]
+
     def _is_spike(self, first: int, last: int, variance: float) -> bool:
         left, right = self._neighbours(first, last)
         beside = 0.5 * (self.scan.values[left] + self.scan.values[right])
         level = min(self.scan.values[first], self.scan.values[last])
         if last > first and (level < beside or left == right):
             return False
-        if not (self.scan.sound[left] and self.scan.sound[first] and self.scan.sound[last] and self.scan.sound[right]):
+        if not (self.scan.sound[left] and self._is_usable(first) and self._is_usable(last) and self.scan.sound[right]):
             return False
         near = 3 if level > beside else ceil(3 * self.optics.density[first])
         base = beside

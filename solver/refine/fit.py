@@ -17,8 +17,10 @@ from linestream.solver.refine.skyline import Skyline
 from linestream.solver.refine.sliding import slide
 from linestream.solver.refine.window import TOO_LARGE, Window
 
-CONVERGED: Final = 0.02  # a step that would gain less than this moves no parameter by over a seventh of its sigma
-CONVERGED_PER_COMPONENT: Final = 0.005
+NEGLIGIBLE_GAIN: Final = 0.02  # such a step moves no parameter by over a seventh of its sigma
+# After a step that gains what was predicted to within this share, the next would gain about the square of that.
+NONLINEAR: Final = 0.2
+NEXT_GAIN: Final = NONLINEAR**2
 FIRST_DAMPING: Final = 1e-4
 RETRY_DAMPING: Final = 0.02
 HOLDING_DAMPING: Final = 1.0
@@ -27,6 +29,7 @@ HELD: Final = 0.01  # a line that ends with more damping than this was still bei
 MOST_DAMPING: Final = 20.0
 STALLED: Final = 10.0  # a gain up to so many times that is given up if a step brings none of it
 HOPE: Final = 4.0  # a trial is given up once so many times the predicted gain would not reach its goal
+FIRST_HOPE: Final = 16.0  # its start may lie near a saddle
 AT_BOUND: Final = 1e-9
 MOST_PINNING_PASSES: Final = 3
 NO_GOAL: Final = TOO_LARGE
@@ -47,6 +50,7 @@ class Fit:
     first_cost: float
     cost: float  # the objective but for the prices, up to a constant of the window
 
+    _cut_short: bool  # by the limit on one step
     _trial: ComponentList
     _trial_change: Floats
     _trial_residual: Floats
@@ -71,40 +75,56 @@ class Fit:
         fill(self.change, 0.0, 0, self.penalty.length)
         fill(self._trial_change, 0.0, 0, self.penalty.length)
 
-    def run(self, most_steps: int, goal: float) -> bool:
-        """Fits `components`, and leaves the normal equations of the result in `system`. False if they are too large."""
+    def run(self, most_steps: int, converged: float, goal: float) -> bool:
+        """Fits `components` until a step would gain less than `converged`, or the cost cannot come down to `goal`.
+
+        Leaves in `system` the normal equations of the result, or in a window of the last step. False if too large.
+        """
         for j in range(self.components.count):
             self.components.items[j].damping = FIRST_DAMPING
             self.components.items[j].pinned = 0
         if not self._refresh():
             return self._give_up()
         self.first_cost = self.cost
-        converged = CONVERGED + CONVERGED_PER_COMPONENT * self.components.count
         current = True
         for step in range(most_steps):
             if len(self.optics.edges) and self._slide():
                 current = self._refresh()
             gain = self._solve()
             if not abs(gain) > converged:
-                for j in range(self.components.count):
-                    self.components.items[j].damping = 0.0
+                self._release()
                 break
-            if step > 1 and self.cost - HOPE * gain > goal:
+            if self.cost - (HOPE if step else FIRST_HOPE) * abs(gain) > goal:
                 break
             self._take_step()
             cost = self.window.evaluate(self._trial, self._trial_change, self._trial_residual)
-            current = cost < self.cost
-            hopeful = self._adjust_damping(current)
             progress = self.cost - cost
+            current = progress > 0
+            as_predicted = self._is_unrestrained() and abs(progress - gain) < NONLINEAR * gain
+            done = as_predicted and (NEXT_GAIN * gain < converged or cost - gain > goal)
+            hopeful = self._adjust_damping(current, abs(progress - gain) < 1)
             if current:
                 self._accept(cost)
-                if not self.assemble():
+                if (self.window.whole or not done) and not self.assemble():
                     return self._give_up()
-            if not hopeful or (abs(progress) < converged and gain < STALLED * converged):
+            if done:
+                self._release()
+            if done or not hopeful or (abs(progress) < converged and gain < STALLED * converged):
                 break
         if current or goal != NO_GOAL:
             return True
         return self._refresh() or self._give_up()  # the Jacobian is still that of a step that was refused
+
+    def _release(self) -> None:
+        for j in range(self.components.count):
+            self.components.items[j].damping = 0.0
+
+    def _is_unrestrained(self) -> bool:
+        """Whether the step went all the way to the minimum of the linear model."""
+        for j in range(self.components.count):
+            if self.components.items[j].damping > HELD:
+                return False
+        return not self._cut_short
 
     def invert(self) -> None:
         """The normal equations as last assembled, with no damping."""
@@ -145,6 +165,7 @@ class Fit:
         A parameter that would pass a bound is pinned there and the rest are solved again, since they had counted on it.
         """
         self.system.free_all()
+        self._cut_short = False
         for j in range(self.components.count):
             if self.components.items[j].kind <= BROAD:
                 self._restrain(j)
@@ -182,7 +203,10 @@ class Fit:
                 if self.system.least[own] < step < self.system.most[own]:
                     continue
                 allowed = clamp(step, self.system.least[own], self.system.most[own])
-                strayed |= (step - allowed) ** 2 * self.system.diagonal(own) > CONVERGED
+                strayed |= (step - allowed) ** 2 * self.system.diagonal(own) > NEGLIGIBLE_GAIN
+                self._cut_short |= (
+                    abs(allowed) > AT_BOUND and (step - allowed) ** 2 * self.system.diagonal(own) > NEGLIGIBLE_GAIN
+                )
                 self.system.pin(own, allowed)
                 self.components.items[j].pinned |= 1 << (own - row)
         return strayed
@@ -202,7 +226,7 @@ class Fit:
                 self._trial.items[j].wings += self.system.solution[row + WINGS]
                 self._trial.items[j].skew += self.system.solution[row + SKEW]
 
-    def _adjust_damping(self, accepted: bool) -> bool:
+    def _adjust_damping(self, accepted: bool, blameless: bool) -> bool:
         """Each line has a damping of its own, so that one hard blend does not slow the rest of the scan.
 
         Returns whether a further step may do better.
@@ -210,7 +234,8 @@ class Fit:
         blamed: int = 0
         for j in range(self.components.count):
             line = self.components.items[j]
-            if line.kind > BROAD:
+            if line.kind > BROAD or (blameless and accepted):
+                self.components.items[j].damping /= DAMPING_FACTOR
                 continue
             low, high = self.optics.lanes_within(line.position, line.width)
             low = max(low, self.window.low)

@@ -18,6 +18,7 @@ from linestream.solver.refine.shape import Shape
 
 # Under a line up to this many FWHM wide, the background is hidden, and so says nothing of its own suppleness.
 HIDING_WIDTH: Final = 3.0
+LINES_IN_BACKGROUND: Final = 4
 FIRST_NEGLIGIBLE: Final = 1e-4  # the seeds are far less exact than this
 HIDDEN_REACH: Final = 1.3  # widths; a Gaussian is down to 1 % there
 HIDDEN_SHARE: Final = 0.5  # of its height: by so much may the line and the background have traded places
@@ -27,6 +28,8 @@ EXACT_BAND_ERROR: Final = 0.01  # with no tolerance
 BAND_ERRORS_A_WIDTH: Final = 3.0
 LEAST_PROMINENCE_SHARE: Final = 1 / 3  # of the fall on the steeper side; less is a ripple at the edge of a continuum
 DIP_SIGMAS: Final = 12.0  # over a FWHM of samples; smoothed noise makes dips of half that
+PLAIN_STEP_SIGMAS: Final = 3.0  # of one sample
+KEPT_STEP_SIGMAS: Final = 2.0  # of its fitted height
 CHORD_REACH: Final = 2.5  # widths
 CHORD_ERROR: Final = 0.15  # of the height: what overlapping Lorentzian wings leave at the lowest points
 BAND_REACH: Final = 2.0  # widths
@@ -62,15 +65,15 @@ class Model:
         self.continuum, self._signal, self._weight = np.zeros((3, self.optics.padded))
         self.smooth, self._bends, self._limit = np.zeros((3, self.background.size + BAND))
 
-    def refit(self, most_steps: int) -> bool:
-        """Fits everything at once. False if the model is too large to fit."""
+    def refit(self, most_steps: int, converged: float) -> bool:
+        """Fits everything at once, until a step would gain less than `converged` for each line. False if the model is too large to fit."""
         for j in range(self.components.count):
             if self.components.items[j].kind <= BROAD:
                 self.shape.locate(self.components, j)
         self.components.sort()
         self.fit.window.open_whole()
         self.fit.start_from(self.components)
-        if not self.fit.run(most_steps, NO_GOAL):
+        if not self.fit.run(most_steps, converged * (self.components.count + LINES_IN_BACKGROUND), NO_GOAL):
             return False
         self.components.assign(self.fit.components)
         add_scaled(self.background.coefficients, 0, 1.0, self.fit.change, self.fit.penalty.at, self.background.size)
@@ -107,10 +110,8 @@ class Model:
                 self.background.step_column(step.sample, self._weight, 0, low, high)
                 add_scaled(self.continuum, low, step.area, self._weight, 0, high - low)
 
-    def adapt_background(self) -> None:
-        """Makes the spline as supple as what the components leave of the scan demands."""
-        if not self.background.supple:
-            return
+    def _trace_smooth_signal(self) -> None:
+        """The scan less all components, steps included."""
         size = self.scan.size
         self.trace_continuum()
         for i in range(size):
@@ -118,7 +119,13 @@ class Model:
         for j in range(self.components.count):
             for i in range(self.components.items[j].sample, size if self.components.items[j].kind == STEP else 0):
                 self._signal[i] -= self.components.items[j].area
-        copy(self._weight, self.scan.sound_weight, 0, size)
+
+    def adapt_background(self) -> None:
+        """Makes the spline as supple as what the components leave of the scan demands."""
+        if not self.background.supple:
+            return
+        self._trace_smooth_signal()
+        copy(self._weight, self.scan.sound_weight, 0, self.scan.size)
         bands: int = 0
         for j in range(self.components.count):
             line = self.components.items[j]
@@ -161,14 +168,25 @@ class Model:
         height = self.optics.height(line)
         return prominence > LEAST_PROMINENCE_SHARE * max(fall, height) and height > LEAST_PROMINENCE_SHARE * prominence
 
+    def is_plain_step(self, step: Component) -> bool:
+        """A supple spline could follow such a step at little cost, but not its overshoot, which would become a line."""
+        if not (step.seeded and self.shape.tolerance):
+            return False
+        return step.area**2 > max(
+            PLAIN_STEP_SIGMAS**2 * self._noise(step.sample), KEPT_STEP_SIGMAS**2 * step.area_variance
+        )
+
+    def _noise(self, sample: int) -> float:
+        """The detector's variance."""
+        return (1 - self.scan.shape_share[sample]) / max(self.scan.weight[sample], 1e-300)
+
     def dips_between(self, first: Component, second: Component) -> bool:
         """Whether the scan plainly has a minimum between two lines. No smooth error of shape makes one."""
         low = min(first.sample, second.sample)
         high = max(first.sample, second.sample)
         lowest = self._lowest(low, high + 1)
         dip = min(self._modelled(low), self._modelled(high)) - self._modelled(lowest)
-        noise = (1 - self.scan.shape_share[lowest]) / max(self.scan.weight[lowest], 1e-300)
-        return dip * dip * self.optics.density[lowest] > DIP_SIGMAS**2 * noise
+        return dip * dip * self.optics.density[lowest] > DIP_SIGMAS**2 * self._noise(lowest)
 
     def _bases(self, line: Component) -> tuple[int, int]:
         low, high = self.optics.span(line.position, CHORD_REACH * width_of(line))

@@ -2,23 +2,24 @@
 
 from typing import Final
 
+from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import GAUSSIAN_PEAK, SIGMAS_PER_FWHM, Optics, own_stretch, width_of
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.prices import CLEAR_LINE, Prices
 from linestream.solver.refine.primitives import Floats, apart, clamp, exp, floor, log, sqrt
+from linestream.solver.refine.probes import LEAST_RETAINED
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, STEP, STRETCH, Component, Site
 from linestream.solver.refine.shape import GAUSSIAN_COST
-from linestream.solver.refine.trials import Trials
+from linestream.solver.refine.trials import MISFIT_OF_NOISE, Trials
 
 # In prices. Scores and Wald's test are only near the gain that a fit would show, so these err toward trying.
 PROMISING: Final = 0.75
 DOUBTFUL: Final = 2.0
 DOUBTFUL_IN_BLEND: Final = 8.0  # there a broad line is a rival too
 CLOSE_GAP: Final = 0.8  # widths under which a pair has a single maximum, however bright
-MISFIT_REACH: Final = 1.5  # widths
-MISFIT_OF_NOISE: Final = 6.0  # nine cells, less what a line takes up
 
+WIDE_SITE: Final = 3.0  # widths of a line
 LEFT_OVER: Final = 0.03  # of the misfit
 LEAST_SPLIT: Final = 0.4  # widths between the halves of a line when they start
 FIRST_OWN_STRETCH: Final = 0.25
@@ -55,45 +56,44 @@ class Moves:
 
     def explore(self, site: Site, may_grow: bool, first_visit: bool) -> bool:
         """Tries all that may pay at a site, and returns whether the model changed."""
-        misfit = self._misfit(site, self.model.scan.residual)
+        misfit = self.trials.misfit(site, self.model.scan.residual)
         if not (first_visit or misfit > PROMISING * self.prices.line + MISFIT_OF_NOISE) or not self.trials.open(site):
             return False
         focus = self._nearest(site.position, site.width, -1)
-        self._first_misfit = self._misfit(site, self.trials.residual)
-        self._ceiling = self._first_misfit + (self.trials.shape_cost() if focus >= 0 else 0.0)
+        self._first_misfit = self.trials.misfit(site, self.trials.residual)
+        self._ceiling = self._first_misfit + (_shape_cost(self.trials.present) if focus >= 0 else 0.0)
         self._ceiling = max(self._ceiling / PROMISING, site.misfit / PROMISING if first_visit else 0.0)
-        if focus >= 0:
+        concerned = focus >= 0 and not self._is_bystander(site, self.trials.present.items[focus])
+        if concerned:
             self._simplify(site, focus)
-        if focus >= 0 and may_grow and self.trials.present.items[focus].kind <= BROAD:
+        if concerned and may_grow and self.trials.present.items[focus].kind <= BROAD:
             self._elaborate(site, focus, site.misfit > 0 or not first_visit)
         if may_grow and (site.misfit or not first_visit):
             self._add_components(site, focus)
         return self.trials.close()
 
-    def _misfit(self, site: Site, residual: Floats) -> float:
-        """The χ² of the residual's means over thirds of a site's width."""
-        total = 0.0
-        low = self.optics.first_sample(site.position - MISFIT_REACH * site.width)
-        for part in range(1, floor(6 * MISFIT_REACH) + 1):
-            high = self.optics.first_sample(site.position + (part / 3 - MISFIT_REACH) * site.width)
-            pull = 0.0
-            weight = 0.0
-            for i in range(low, high):
-                pull += self.model.scan.sound_weight[i] * residual[i]
-                weight += self.model.scan.sound_weight[i]
-            total += pull * pull / weight if weight else 0.0
-            low = high
-        return total
+    def _is_bystander(self, site: Site, line: Component) -> bool:
+        """A line far narrower than a misfit, and far stronger, is not its cause."""
+        return site.width > WIDE_SITE * width_of(line) and line.information > DOUBTFUL_IN_BLEND * self._ceiling
 
-    def _finish_if_clean(self, site: Site, slack: float) -> None:
+    def _finish_if_clean(self, site: Site, slack: float) -> float:
         """A broad line, a spike or a step must explain its place. Otherwise it only hides lines that are missing."""
         objective = self.trials.run(slack)
-        if self._misfit(site, self.fit.residual) < self.prices.line + MISFIT_OF_NOISE + LEFT_OVER * self._first_misfit:
+        if (
+            self.trials.misfit(site, self.fit.residual)
+            < self.prices.line + MISFIT_OF_NOISE + LEFT_OVER * self._first_misfit
+        ):
             self.trials.offer(objective)
+        return objective
 
-    def _may_pay(self, price: float) -> bool:
+    def _may_pay(self, site: Site, price: float) -> bool:
         """Whether mending all of the site's misfit at this price would beat the best trial so far."""
-        return self.trials.present_objective + price - self._ceiling < self.trials.best_objective
+        if self.trials.present_objective + price - self._ceiling > self.trials.best_objective:
+            return False
+        if not self.trials.improved:
+            return True
+        left = self.trials.misfit(site, self.trials.best_residual) + _shape_cost(self.trials.best) - MISFIT_OF_NOISE
+        return self.prices.of(self.trials.present) + price - left < self.trials.best_price
 
     def _nearest(self, position: float, width: float, other_than: int) -> int:
         """The free component nearest in place and in width; with `other_than`, the nearest other line."""
@@ -114,6 +114,8 @@ class Moves:
     def _simplify(self, site: Site, focus: int) -> None:
         line = self.trials.present.items[focus]
         if line.sharpness:  # its errors were set to match its misfit, so they say nothing against it
+            return
+        if self.model.is_plain_step(line):
             return
         if line.kind == NARROW and self.model.shape.tolerance and self._is_summit_among_equals(focus):
             return
@@ -163,13 +165,17 @@ class Moves:
 
     def _may_be_spike(self, site: Site, line: Component) -> bool:
         """A line fitted to a spike is too narrow, or leaves one sample far above its neighbours."""
+        low, high = self._near(site.position, site.width)
+        worst, gain, rest = self._worst_samples(low, high, self.trials.residual)
+        # It also leaves a good part of the spike unexplained, unless the samples are coarse.
+        left = gain + rest * (high - low) + line.shape_cost + self.prices.line
+        if line.area**2 / line.area_variance * (1 - self.model.scan.leverage[line.sample]) > DOUBTFUL_IN_BLEND * left:
+            return False
         if (
             line.parameters > STRETCH
             and min(line.stretch - line.usual_stretch.mean, 0.0) ** 2 > 4 * line.usual_stretch.variance
         ):
             return True
-        low, high = self._near(site.position, site.width)
-        worst, gain, rest = self._worst_samples(low, high, self.trials.residual)
         # The gain comes first: with no sample near, `worst` may lie past the end.
         return gain > max(LEAST_PROMISE * self.prices.line, rest) and self.trials.residual[worst] > 0
 
@@ -177,10 +183,11 @@ class Moves:
         """And, if what is left looks like a spike or a step, puts that in its place."""
         self.trials.begin()
         self.fit.components.remove(focus)
-        self.trials.finish()
+        objective = self.trials.run(0.0)
+        self.trials.offer(objective)
         if self.trials.present.items[focus].kind > BROAD:
             self._add_line(site.position, site.width, self.fit.residual)
-        elif not self._add_spikes(site, self.fit.residual):
+        elif not self._add_spikes(site, objective, self.fit.residual):
             self._add_step(site, self.fit.residual)
 
     def _merge(self, focus: int, other: int) -> None:
@@ -218,12 +225,16 @@ class Moves:
         if line.kind == BROAD:
             if own_stretch(line) < MOST_PAIR_STRETCH:
                 self._split(focus, NARROW)
-            if misfitting and own_stretch(line) > LEAST_BAND_PAIR_STRETCH and self._may_pay(self.prices.of_one(line)):
+            if (
+                misfitting
+                and own_stretch(line) > LEAST_BAND_PAIR_STRETCH
+                and self._may_pay(site, self.prices.of_one(line))
+            ):
                 self._split(focus, BROAD)
             return
-        if misfitting and self._may_pay(self.prices.line + surcharge):
+        if misfitting and self._may_pay(site, self.prices.line + surcharge):
             self._split(focus, NARROW)
-        if misfitting and self._may_pay(self.prices.own_width + surcharge):
+        if misfitting and self._may_pay(site, self.prices.own_width + surcharge):
             self.trials.begin()
             self._broaden(focus, max(width_of(line) * exp(FIRST_OWN_STRETCH), 0.7 * site.width))
             self._finish_if_clean(site, 0.0)
@@ -247,14 +258,14 @@ class Moves:
 
     def _add_components(self, site: Site, focus: int) -> None:
         fwhm = 1 / self.optics.inverse_fwhm[self.optics.nearest_sample(site.position)]
-        if self._may_pay(self.prices.line):
+        if self._may_pay(site, self.prices.line):
             self.trials.begin()
             self._add_line(site.position, site.width, self.trials.residual)
-        if site.width > (1.5 if focus < 0 else 3.0) * fwhm and self._may_pay(self.prices.of_kind(BROAD)):
+        if site.width > (1.5 if focus < 0 else WIDE_SITE) * fwhm and self._may_pay(site, self.prices.of_kind(BROAD)):
             self.trials.begin()
             self._add_band(site)
         self.trials.begin()
-        self._add_spikes(site, self.trials.residual)
+        self._add_spikes(site, self.trials.present_objective, self.trials.residual)
         self.trials.begin()
         self._add_step(site, self.trials.residual)
 
@@ -305,7 +316,7 @@ class Moves:
             self._broaden(self.fit.components.count - 1, site.width)
             self._finish_if_clean(site, 0.0)
 
-    def _add_spikes(self, site: Site, residual: Floats) -> bool:
+    def _add_spikes(self, site: Site, objective: float, residual: Floats) -> bool:
         """To the trial under way, one after another while the worst sample stands out. Returns whether it did."""
         low, high = self._near(site.position, SEARCH_REACH * site.width)
         worst, gain, rest = self._worst_samples(low, high, residual)
@@ -322,14 +333,28 @@ class Moves:
         coarse = self.optics.density[worst] < LEAST_DEAD_RUN_DENSITY
         if height < 0 and coarse and beside < DIP_SHARE * height:  # the gap between two lines, and no dead pixel
             return False
-        for _ in range(MOST_ADJACENT_SPIKES):
+        most = self._most_from_spikes(worst, residual)
+        for count in range(MOST_ADJACENT_SPIKES):
+            if objective + self.prices.defect * (count == 0) - most > self.trials.best_objective:
+                break
             self._add_defect(SPIKE, worst, height)
-            self._finish_if_clean(site, self.prices.defect)
+            objective = self._finish_if_clean(site, self.prices.defect)
             worst, gain, rest = self._worst_samples(max(worst - 1, low), min(worst + 2, high), self.fit.residual)
             height = self.fit.residual[worst]
+            most = self._most_from_spikes(worst, self.fit.residual)
             if gain < self.prices.defect or (height < 0 and coarse):
                 break
         return True
+
+    def _most_from_spikes(self, worst: int, residual: Floats) -> float:
+        """What masking a sample and those of its neighbours that err the same way could gain."""
+        gain = 0.0
+        retained = 1.0
+        for i in range(max(worst - 1, self.fit.window.low), min(worst + 2, self.fit.window.high)):
+            if residual[i] * residual[worst] > 0:
+                gain += self.model.scan.sound_weight[i] * residual[i] ** 2
+                retained = min(retained, 1 - self.model.scan.leverage[i])
+        return gain / (PROMISING * max(retained, LEAST_RETAINED))
 
     def _worst_samples(self, low: int, high: int, residual: Floats) -> tuple[int, float, float]:
         """The worst sample, its χ², and the mean χ² of the samples that are not next to it."""
@@ -374,3 +399,10 @@ class Moves:
     def _add_defect(self, kind: int, sample: int, height: float) -> None:
         self.model.shape.add(self.fit.components, kind, self.optics.x[sample], height)
         self.fit.components.items[self.fit.components.count - 1].sample = sample
+
+
+def _shape_cost(components: ComponentList) -> float:
+    total = 0.0
+    for j in range(components.count):
+        total += components.items[j].shape_cost
+    return total

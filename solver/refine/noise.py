@@ -20,6 +20,8 @@ IGNORED: Final = 1e100  # the variance of the samples that pad the scan
 LEAST_VARIANCE: Final = 1e-18  # of a scan that runs from 0 to 2: 90 dB down
 TABLE_ERROR: Final = 2e-6  # of the signal: the tabulated shapes are no more exact than this
 
+DARKEST_SHARE: Final = 0.02  # of the samples; a few that are darker still could not tell the floor from nothing
+LEVEL_STRIDE: Final = 5
 GAP_REACH: Final = 4  # samples on either side, most of which must be higher
 GAP_QUARTILE: Final = 0.062  # variances: the lower quartile of such squared differences in normal noise, by simulation
 GAP_MARGIN: Final = 3.0  # for the scatter of that estimate
@@ -163,13 +165,14 @@ class Noise:
         return quantile(self._factor, count, 0.25) / GAP_QUARTILE if count >= LEAST_GAPS else NO_GAPS
 
     def _find_signal(self) -> None:
-        """The light on each sample: over the stated dark level, or else over the model's lowest point."""
-        lowest = 1e300
+        """The light on each sample: over the stated dark level, or else over the model's lowest stretch."""
         for i in range(self.scan.size):
             self._signal[i] = self._polarity * (self.scan.values[i] - self.scan.residual[i])
-        for i in range(self.scan.size if self._floor == UNKNOWN else 0):
-            lowest = min(lowest, self._signal[i] if self.scan.sound[i] else lowest)
-        zero = self._zero if self._floor != UNKNOWN else -lowest
+        count: int = 0
+        for i in range(0, self.scan.size if self._floor == UNKNOWN else 0, LEVEL_STRIDE):
+            self._scratch[count] = self._signal[i]
+            count += self.scan.sound[i]
+        zero = self._zero if self._floor != UNKNOWN else -quantile(self._scratch, count, DARKEST_SHARE)
         for i in range(self.scan.size):
             self._signal[i] = max(self._signal[i] + zero, 0.0)
 

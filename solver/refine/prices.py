@@ -4,7 +4,7 @@ from typing import Any, Final
 
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.kernel import width_of
-from linestream.solver.refine.primitives import exp, log
+from linestream.solver.refine.primitives import clamp, exp, log
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, Component
 from linestream.solver.refine.scan import Scan
 
@@ -16,10 +16,10 @@ SURCHARGE: Final = 8.0
 # Otherwise the scan's other lines give the odds. About one line in five has a companion within its own width.
 COMPANION_ODDS: Final = 0.5
 SHAPE_FREEDOM: Final = 20.0  # one line's errors of shape may have a third more or less variance than the others'
-CONCENTRIC: Final = 0.4  # widths; the wider line is still at two thirds of its peak
+CONCENTRIC: Final = 0.45  # widths; the wider line is still at two thirds of its peak
 PEDESTAL_RATIO: Final = 0.2  # a line five times narrower is plainly a feature of its own
 PEDESTAL_PRICE: Final = 3.0  # lines: about what the error that a broad line's own profile is allowed would excuse
-LONE_SURCHARGE: Final = 3.0  # for the width, wings and skew that a second line could then choose freely
+LONE_SURCHARGE: Final = 3.0  # the error of shape is then known from one line alone; lone.py looks for its pairs
 CLEAR_LINE: Final = 10.0  # prices of χ² from which a line's width is known to about a tenth
 
 
@@ -76,26 +76,31 @@ class Prices:
         total = 0.0
         for j in range(components.count):
             total += self.of_one(components.items[j])
-            for other in range(components.count if BROAD <= components.items[j].kind <= SPIKE else 0):
-                total += self._for_company(components.items[j], components.items[other])
+            if components.items[j].kind == SPIKE and _follows_spike(components, j):  # one event may hit both samples
+                total += SURCHARGE - self.of_one(components.items[j])
+            elif components.items[j].kind == BROAD and not self._exact:
+                total += PEDESTAL_PRICE * (self.line + self._shape_surcharge) * _likeness_to_pedestal(components, j)
         return total
 
-    def _for_company(self, component: Component, other: Component) -> float:
-        if component.kind == SPIKE:  # one event may hit adjacent samples
-            adjacent = other.kind == SPIKE and other.sample == component.sample - 1
-            return SURCHARGE - self.of_one(component) if adjacent else 0.0
-        return (
-            PEDESTAL_PRICE * (self.line + self._shape_surcharge)
-            if _is_core_of(other, component) and not self._exact
-            else 0.0
-        )
+
+def _follows_spike(components: ComponentList, j: int) -> bool:
+    for other in range(components.count):
+        if components.items[other].kind == SPIKE and components.items[other].sample == components.items[j].sample - 1:
+            return True
+    return False
 
 
-def _is_core_of(line: Component, pedestal: Component) -> bool:
-    """Such a pair is likelier one line whose own profile is no Voigt, so it costs more."""
-    width = width_of(pedestal)
-    concentric = abs(line.position - pedestal.position) < CONCENTRIC * width
-    return line.kind <= BROAD and concentric and PEDESTAL_RATIO * width < width_of(line) < width
+def _likeness_to_pedestal(components: ComponentList, j: int) -> float:
+    """From 0 to 1. A broad line with a core at its centre is likelier one line whose own profile is no Voigt."""
+    width = width_of(components.items[j])
+    likeness = 0.0
+    for other in range(components.count):
+        core = components.items[other]
+        offset = abs(core.position - components.items[j].position) / width
+        if core.kind <= BROAD and core.stretch < components.items[j].stretch and offset < CONCENTRIC:
+            centred = min(2 - 2 * offset / CONCENTRIC, 1.0)
+            likeness += centred * clamp(2 * width_of(core) / (PEDESTAL_RATIO * width) - 1.5, 0.0, 1.0)
+    return min(likeness, 1.0)
 
 
 def _student(price: float, freedom: float) -> float:

@@ -46,6 +46,9 @@ class Component:
     usual_stretch: Normal  # what a narrow line at this place may have
     usual_wings: Normal
     usual_skew: Normal
+    shared_stretch: float  # the standard deviation, within each of those, that its neighbours have in common with it
+    shared_wings: float
+    shared_skew: float
 
     # From the last fit of the whole scan
     information: float  # the χ² that it explains while all else stands still
@@ -60,6 +63,7 @@ class Component:
     shape_cost: float
     damping: float
     pinned: int  # a bit for each parameter that the last step took to a bound
+    seeded: bool  # a step that the samples showed before any fit
     unresolved: bool  # one broad line would do about as well as this one and its neighbour
 
 

@@ -17,6 +17,7 @@ from linestream.solver.refine.records import BROAD, NARROW, SPIKE, Component
 from linestream.solver.refine.scan import Scan
 from linestream.solver.refine.shape import ROUGH_SHARE
 from linestream.solver.refine.smoothing import STRONG_LINE
+from linestream.solver.refine.steps import OVERSHOOT, OVERSHOOT_REACH
 from linestream.solver.refine.variances import CAPPED_MEAN, PATTERNS, VarianceFit, if_plainly_different
 
 CORE: Final = 0
@@ -162,6 +163,8 @@ class Roughness:
                 self._add_envelopes(component)
             elif component.kind == SPIKE:
                 self._tail[component.sample] = 0.0
+            elif self.model.shape.tolerance:
+                self._allow_overshoot(component)
         for i in range(size):
             samples_a_cell = self._samples_a_cell[i]
             self._core[i] *= self._core[i] * samples_a_cell
@@ -197,6 +200,22 @@ class Roughness:
             store(
                 self._neighbours, i, load(self._neighbours, i) + 0.5 + times_sign(same(0.5), CROWDED_REACH - distance)
             )
+
+    def _allow_overshoot(self, step: Component) -> None:
+        """As much as the samples on either side depart from the continuum, whatever has been fitted there."""
+        low, high = self.model.optics.span(step.position, OVERSHOOT_REACH * step.fwhm)
+        departure = max(self._departure(low, step.sample), self._departure(step.sample, high))
+        error = 2 * min(departure, OVERSHOOT * abs(step.area))
+        low, high = self.model.optics.span(step.position, 3 * OVERSHOOT_REACH * step.fwhm)
+        for i in range(low, high):
+            offset = (i + 0.5 - step.sample) / (self.model.optics.density[i] * OVERSHOOT_REACH)
+            self._doubted[i] += error * exp(-0.5 * offset * offset)
+
+    def _departure(self, low: int, high: int) -> float:
+        total = 0.0
+        for i in range(low, high):
+            total += self.scan.soundness[i] * (self.scan.values[i] - self.model.continuum[i])
+        return abs(total) / max(high - low, 1)
 
     def _combine(self) -> None:
         for i in range(self.scan.size):

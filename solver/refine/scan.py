@@ -64,7 +64,7 @@ class Scan:
         self.flags = 0
 
     def note_damage(self) -> None:
-        """After `sound` or `clipped` has changed."""
+        """Once `sound` and `clipped` are final."""
         self.clipped_count = 0
         for i in range(self.size):
             self.least_residual[i] = 0.0 if self.clipped[i] else -INFINITY
@@ -73,3 +73,4 @@ class Scan:
             if self.clipped[i]:
                 self.clipped_samples[self.clipped_count] = i
                 self.clipped_count += 1
+                self.flags |= CLIPPED_SAMPLES

@@ -14,7 +14,6 @@ from linestream.solver.refine.moves import (
     DOUBTFUL,
     DOUBTFUL_IN_BLEND,
     MERGING_GAP,
-    MISFIT_REACH,
     MOST_PAIR_STRETCH,
     PROMISING,
     Moves,
@@ -24,7 +23,7 @@ from linestream.solver.refine.primitives import Floats, exp, fill, first_at, flo
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD, NARROW, STEP, Component, Site, Sites, array_of
 from linestream.solver.refine.scan import INCOMPLETE
-from linestream.solver.refine.trials import MOST_FREE, Trials
+from linestream.solver.refine.trials import MISFIT_REACH, MOST_FREE, Trials
 
 PLAINLY_SUPERFLUOUS: Final = 0.5  # of a price
 # The background cannot take up more of a line than this factor. A lower Wald ratio shows only that a clipped line, or
@@ -77,7 +76,7 @@ class Search:
             if component.kind == BROAD and self._lies_under_crowd(component):
                 evidence = min(evidence, PLAINLY_SUPERFLUOUS * _wald(component))
             bar = PLAINLY_SUPERFLUOUS * self.prices.of_kind(component.kind) * max(noise_growth, 1.0)
-            if evidence < bar and not component.sharpness:
+            if evidence < bar and not (component.sharpness or self.model.is_plain_step(component)):
                 self._dropped.append(component)
                 self.model.components.items[j].parameters = 0
         kept: int = 0

@@ -51,6 +51,8 @@ MOST_SKEW: Final = 0.4  # beyond this, the profile would dip below zero by a ten
 POSITION_STEP: Final = 0.4  # widths
 SHAPE_STEP: Final = 0.4
 LEAST_AREA_KEPT: Final = 0.1
+LEAST_SHARED: Final = 0.5  # of the variance; lines that share less are taken as independent
+DRIFT_SIGMAS: Final = 2.0
 CLEAR_OUTLIER: Final = 0.01  # membership under which a line starts the search as a broad one
 
 
@@ -67,6 +69,7 @@ class Shape:
     wings: Trend
     skew: Trend
     _broad: Normals
+    _no_change: Normals
 
     def __init__(self, optics: Optics, scan: Scan, rules: Any) -> None:
         self.optics = optics
@@ -83,6 +86,7 @@ class Shape:
         self.stretch = Trend(common / STRETCH_EFFECT, STRETCH_SCATTER * single / STRETCH_EFFECT, OWN_STRETCH_SCALE)
         self.wings = Trend(common / WINGS_EFFECT, single / WINGS_EFFECT, 0.0)
         self.skew = Trend(common / SKEW_EFFECT, single / SKEW_EFFECT, 0.0)
+        self._no_change = array_of("Normal", 1)
         self._broad = array_of("Normal", 3)
         self._broad[0].variance = OWN_STRETCH_RANGE**2
         self._broad[1].mean = OWN_WINGS_MEAN
@@ -104,6 +108,7 @@ class Shape:
         components.items[j].stretch = 0.0
         components.items[j].information = 0.0
         components.items[j].sharpness = 0.0
+        components.items[j].seeded = False
         components.items[j].area_variance = 0.0
         components.items[j].position_variance = 0.0
         self.locate(components, j)
@@ -124,6 +129,11 @@ class Shape:
         components.items[j].wings = OWN_WINGS_MEAN if kind == BROAD else line.usual_wings.mean if shaped else 0.0
         components.items[j].skew = line.usual_skew.mean if shaped else 0.0
         components.items[j].unresolved = False
+
+    def hold_to_calibration(self, components: ComponentList, j: int) -> None:
+        """Makes it a narrow line of the calibrated shape, with no more freedom than single lines have."""
+        self._set_priors(components, j, self._no_change[0], self._no_change[0], self._no_change[0])
+        self.set_kind(components, j, NARROW)
 
     def locate(self, components: ComponentList, j: int) -> None:
         """Renews what a component takes from its place, and keeps its width."""
@@ -204,6 +214,19 @@ class Shape:
                 self.set_kind(components, j, BROAD)
                 components.items[j].stretch = line.stretch
 
+    def is_drifting(self, components: ComponentList) -> bool:
+        """Whether the narrow lines as last fitted ask for another common width. In a crowd, each holds the others back."""
+        pull = 0.0
+        information = 0.0
+        for j in range(components.count if not self.exact else 0):
+            line = components.items[j]
+            if line.kind == NARROW and line.stretch_variance:
+                shown = max(1 - line.stretch_variance / line.usual_stretch.variance, 0.0)
+                deviation = (line.stretch - line.usual_stretch.mean) / sqrt(line.usual_stretch.variance)
+                pull += clamp(deviation, -1.0, 1.0)
+                information += shown
+        return pull * pull > DRIFT_SIGMAS**2 * information and information > 1
+
     def width_ratio(self, components: ComponentList) -> float:
         """The instrument's width over the calibrated one, averaged over the lines that show it."""
         total = 0.0
@@ -235,6 +258,10 @@ class Shape:
         components.items[j].usual_stretch.variance = self._single_variance(self.stretch, stretch, doubt)
         components.items[j].usual_wings.variance = self._single_variance(self.wings, wings, doubt)
         components.items[j].usual_skew.variance = self._single_variance(self.skew, skew, doubt)
+        shares = not self.exact and stretch.variance > LEAST_SHARED * components.items[j].usual_stretch.variance
+        components.items[j].shared_stretch = sqrt(stretch.variance) if shares else 0.0
+        components.items[j].shared_wings = sqrt(wings.variance)
+        components.items[j].shared_skew = sqrt(skew.variance)
 
     def _single_variance(self, trend: Trend, common: Normal, doubt: float) -> float:
         if self.exact:

@@ -10,15 +10,19 @@ from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import width_of
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.prices import Prices
-from linestream.solver.refine.primitives import Floats, copy
+from linestream.solver.refine.primitives import Floats, copy, floor
 from linestream.solver.refine.records import AREA, BROAD, NARROW, STEP, STRETCH, Component, Site
 
 FREE_REACH: Final = 1.3  # summed widths within which two lines are fitted together: their overlap is 1 % there
+EXACT_FREE_REACH: Final = 1.8  # lines that cannot change shape pass a missing line's pull on to their neighbours
 MOST_FREE: Final = 7
 WIDEST_FREE: Final = 4.0  # site widths; a wider line is as good as background to the site
 WINDOW_REACH: Final = 4.0  # widths beyond each free line
 LEAST_AREA_SIGMAS: Final = 2.0
+MISFIT_REACH: Final = 1.5  # widths
+MISFIT_OF_NOISE: Final = 6.0  # nine cells, less what a line takes up
 MOST_STEPS: Final = 16
+CONVERGED: Final = 0.1
 
 
 class Trials:
@@ -30,11 +34,14 @@ class Trials:
     present_objective: float
     residual: Floats  # (samples,) of `present`, valid within the window
     best_objective: float
+    best_residual: Floats
+    best_price: float
+    best: ComponentList
+    improved: bool  # some trial has beaten the present reading
     least_gain: float  # keeps two readings that fit alike from replacing each other for ever
 
     _free: ComponentList  # as they stand in the model
     _refit_gain: float
-    _best: ComponentList
     _present_change: Floats
     _best_change: Floats
 
@@ -44,8 +51,8 @@ class Trials:
         self.prices = prices
         self._free = ComponentList(MOST_FREE + 1)
         self.present = ComponentList(MOST_FREE + 1)
-        self._best = ComponentList(MOST_FREE + 4)
-        self.residual = np.zeros(model.scan.padded)
+        self.best = ComponentList(MOST_FREE + 4)
+        self.residual, self.best_residual = np.zeros((2, model.scan.padded))
         self._present_change = self.fit.penalty.new_change()
         self._best_change = self.fit.penalty.new_change()
 
@@ -67,13 +74,15 @@ class Trials:
         self.fit.window.open(self._free, low, high)
         self._note_fixed_steps()
         self.fit.start_from(self._free)
-        if not self.fit.run(MOST_STEPS, NO_GOAL):
+        disagreement = self.fit.window.sharing.correction(self._free)  # the whole fit would only undo its removal
+        if not self.fit.run(MOST_STEPS, CONVERGED, NO_GOAL):
             return False
         self.present.assign(self.fit.components)
         self.present_objective = self.fit.cost + self.prices.of(self.present)
         self.best_objective = self.present_objective - self.least_gain
-        self._refit_gain = self.fit.first_cost - self.fit.cost
-        self._best.assign(self.present)
+        self.improved = False
+        self._refit_gain = self.fit.first_cost - self.fit.cost - max(disagreement, 0.0)
+        self.best.assign(self.present)
         copy(self._best_change, self.fit.change, 0, self.fit.penalty.length)
         self._infer()
         copy(self.residual, self.fit.residual, self.fit.window.low, self.fit.window.high)
@@ -94,10 +103,19 @@ class Trials:
         """About what the objective would rise by without a free component."""
         return self.present.items[j].area ** 2 / self.present.items[j].area_variance
 
-    def shape_cost(self) -> float:
+    def misfit(self, site: Site, residual: Floats) -> float:
+        """The χ² of the residual's means over thirds of a site's width."""
         total = 0.0
-        for j in range(self.present.count):
-            total += self.model.shape.cost(self.present.items[j])
+        low = self.model.optics.first_sample(site.position - MISFIT_REACH * site.width)
+        for part in range(1, floor(6 * MISFIT_REACH) + 1):
+            high = self.model.optics.first_sample(site.position + (part / 3 - MISFIT_REACH) * site.width)
+            pull = 0.0
+            weight = 0.0
+            for i in range(low, high):
+                pull += self.model.scan.sound_weight[i] * residual[i]
+                weight += self.model.scan.sound_weight[i]
+            total += pull * pull / weight if weight else 0.0
+            low = high
         return total
 
     def _note_fixed_steps(self) -> None:
@@ -120,17 +138,18 @@ class Trials:
     def _choose_free(self, site: Site) -> None:
         """The nearest components that overlap the site, walking outward from it."""
         self._free.count = 0
+        reach = EXACT_FREE_REACH if self.model.shape.exact else FREE_REACH
         count = self.model.components.count
         right: int = self.model.components.first_from(site.position)
         left: int = right - 1
         for _ in range(count):
             to_left = self._distance(left, site)
             to_right = self._distance(right, site)
-            if min(to_left, to_right) > FREE_REACH * (1 + WIDEST_FREE) * site.width or self._free.count == MOST_FREE:
+            if min(to_left, to_right) > reach * (1 + WIDEST_FREE) * site.width or self._free.count == MOST_FREE:
                 break
             component = self.model.components.items[((left if to_left < to_right else right) + count) % count]
             width = width_of(component)
-            if width < WIDEST_FREE * site.width and min(to_left, to_right) < FREE_REACH * (width + site.width):
+            if width < WIDEST_FREE * site.width and min(to_left, to_right) < reach * (width + site.width):
                 self._free.append(component)
             left -= to_left < to_right
             right += to_left >= to_right
@@ -152,11 +171,25 @@ class Trials:
     def run(self, slack: float) -> float:
         """Fits the trial, and returns its objective. It is given up if it cannot come within `slack` of the best."""
         price = self.prices.of(self.fit.components)
-        self.fit.run(MOST_STEPS, self.best_objective + slack - price)
+        self.fit.run(MOST_STEPS, CONVERGED, self.best_objective + slack - price)
         if self._drop_collapsed():
             price = self.prices.of(self.fit.components)
-            self.fit.run(MOST_STEPS, self.best_objective + slack - price)
+            self.fit.run(MOST_STEPS, CONVERGED, self.best_objective + slack - price)
         return self.fit.cost + price
+
+    def run_to_the_end(self) -> None:
+        self.fit.run(MOST_STEPS, CONVERGED, NO_GOAL)
+
+    def impose(self) -> bool:
+        """Puts the trial that was run last into the model, whatever its objective."""
+        self._keep()
+        return self.close()
+
+    def _keep(self) -> None:
+        self.improved = True
+        self.best.assign(self.fit.components)
+        copy(self.best_residual, self.fit.residual, self.fit.window.low, self.fit.window.high)
+        copy(self._best_change, self.fit.change, 0, self.fit.penalty.length)
 
     def offer(self, objective: float) -> None:
         """Keeps the trial that was run last if it is the best so far."""
@@ -164,8 +197,8 @@ class Trials:
             self.fit.components.count <= self.present.count or self._is_determined()
         ):
             self.best_objective = objective
-            self._best.assign(self.fit.components)
-            copy(self._best_change, self.fit.change, 0, self.fit.penalty.length)
+            self.best_price = objective - self.fit.cost
+            self._keep()
 
     def _is_determined(self) -> bool:
         """Lines whose shapes are loose can mend one line's wrong shape between them, though none has a known area."""
@@ -191,19 +224,21 @@ class Trials:
 
     def close(self) -> bool:
         """Puts the best trial into the model if it beats the present reading, and returns whether it did."""
-        if not (
-            self.best_objective < self.present_objective - self.least_gain or self._refit_gain > 2 * self.least_gain
-        ):
+        if not (self.improved or self._refit_gain > 2 * self.least_gain):
             return False
         for j in range(self._free.count):
             self.model.components.remove(self.index_in_model(j))
-        for j in range(self._best.count):
-            if self._best.items[j].kind <= BROAD:
-                self.model.shape.locate(self._best, j)
+        for j in range(self.best.count):
+            if self.best.items[j].kind <= BROAD:
+                self.model.shape.locate(self.best, j)
         self.model.add_to_residual(self._free, 1.0)
-        self.model.adopt(self._best)
+        self.model.adopt(self.best)
         self.model.shift_background(self._best_change, self.fit.penalty)
         return True
+
+    def was(self, free: int) -> Component:
+        """A free component as it stands in the model."""
+        return self._free.items[free]
 
     def index_in_model(self, free: int) -> int:
         j = self.model.components.first_from(self._free.items[free].position)

@@ -17,6 +17,7 @@ from linestream.solver.refine.primitives import Floats, copy
 from linestream.solver.refine.records import POSITION, SKEW, STEP, STRETCH, WINGS, Normal
 from linestream.solver.refine.scan import Scan
 from linestream.solver.refine.shape import Shape
+from linestream.solver.refine.sharing import Sharing
 from linestream.solver.refine.skyline import Skyline
 
 TOO_LARGE: Final = 1e300
@@ -29,6 +30,7 @@ class Window:
     jacobian: Jacobian
     penalty: Penalty
     system: Skyline
+    sharing: Sharing
 
     low: int  # in whole lanes
     high: int
@@ -43,6 +45,7 @@ class Window:
         self.jacobian = Jacobian(optics, scan, background)
         self.penalty = Penalty(background, scan)
         self.system = Skyline()
+        self.sharing = Sharing()
         self.weight, self._target = np.zeros((2, scan.padded))
 
     def open(self, free: ComponentList, low: int, high: int) -> None:
@@ -79,6 +82,8 @@ class Window:
             components.items[j].width = width_of(components.items[j])
             components.items[j].shape_cost = self.shape.cost(components.items[j]) if shaped else 0.0
             cost += components.items[j].shape_cost
+        if not self.whole:  # there each line must show its own shape, from which the trend is learnt
+            cost += self.sharing.correction(components)
         self.jacobian.work += 16.0 * (self.high - self.low)
         return cost + self.misfit(residual, self.low, self.high)
 
@@ -92,7 +97,7 @@ class Window:
 
     def assemble(self, components: ComponentList, residual: Floats) -> bool:
         """The normal equations at the state that was evaluated last. False if they are too large."""
-        if not self.jacobian.arrange(self.system, self.penalty.first, self.penalty.last):
+        if not self.jacobian.arrange(self.system, self.penalty.first, self.penalty.last, self.sharing.rows):
             return False
         for k in range(self.scan.clipped_count):
             i = self.scan.clipped_samples[k]
@@ -104,6 +109,7 @@ class Window:
                 self.penalty.assemble_step(self.system, self.jacobian, components, j)
             elif components.items[j].parameters > POSITION:
                 self._add_priors(components, j)
+        self.sharing.assemble(self.system, self.jacobian, components)
         for k in range(self.scan.clipped_count):
             i = self.scan.clipped_samples[k]
             if self.low <= i < self.high and self.weight[i]:

@@ -14,6 +14,7 @@ def clipped(values, level=UNSTATED, **settings):
     core = new_core(**settings)
     load(core, values)
     core.damage.find_clipped(level)
+    core.scan.note_damage()
     marked = view(core.scan.clipped).astype(bool)
     assert np.array_equal(view(core.scan.sound), ~marked)
     assert view(core.scan.clipped).any() == bool(core.scan.flags & CLIPPED_SAMPLES) == marked.any()

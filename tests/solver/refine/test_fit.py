@@ -84,7 +84,7 @@ def prepared(clipped_at=np.inf, **settings):
 @pytest.mark.parametrize("settings", [{}, {"tolerance": 0}, {"clipped_at": 28.0}], ids=str)
 def test_the_fit_finds_the_dense_minimum_and_its_variances(settings):
     core = prepared(**settings)
-    assert core.model.refit(40)
+    assert core.model.refit(40, 0.005)
     core.model.infer()
     objective = Objective(core)
     assert core.model.fit.cost == pytest.approx(objective.value(), abs=1e-5)
@@ -104,10 +104,10 @@ def test_the_fit_finds_the_dense_minimum_and_its_variances(settings):
 def test_a_windows_gain_is_the_whole_scans(j, low, high):
     core = prepared()
     model, local = core.model, core.model.local
-    model.refit(40)
+    model.refit(40, 0.005)
     view(core.scan.values)[:] += 0.3 * np.cos(AXIS / 4)
     records(model.components)["area"][j] *= 1.3
-    model.refit(0)
+    model.refit(0, 0.005)
     model.background.project(core.scan, 0, AXIS.size)
     before = Objective(core).value()
 
@@ -117,7 +117,7 @@ def test_a_windows_gain_is_the_whole_scans(j, low, high):
     if j != 4:
         local.penalty.hold_step(struct(records(model.components)[4]))
     local.start_from(free)
-    assert local.run(20, NO_GOAL)
+    assert local.run(20, 0.02, NO_GOAL)
     records(model.components)[j] = records(local.components)[0]
     model.shift_background(view(local.change), local.penalty)
     gain = before - Objective(core).value()
@@ -130,7 +130,7 @@ def test_parameters_stay_within_their_bounds():
     load(core, spectrum([15.0], [-20], AXIS) + spectrum([40.0], [200], AXIS, 0.8))
     add(core, NARROW, 15.0, 5.0)
     add(core, BROAD, 40.0, 150.0, stretch=0.5)
-    core.model.refit(40)
+    core.model.refit(40, 0.005)
     dip, sharp = records(core.model.components)
     assert 0 < dip["area"] < 0.1
     assert sharp["stretch"] == pytest.approx(0, abs=1e-6)
