@@ -68,7 +68,6 @@ class Result:
     continuum: NDArray[np.float64] | None = field(default=None, repr=False)
     width_ratio: float = 1.0
     _model: "FittedModel | None" = field(default=None, repr=False)
-    _weights: bytes = field(default=b"", repr=False)  # as `Scan.sound_weight` of the core
     _axis_errors: tuple[Sequence[tuple[float, float]], ...] = field(default=(), repr=False)  # that the sigmas hold
 
     def curve(self, index: int) -> NDArray[np.float64]:
@@ -86,10 +85,10 @@ class Result:
         return covariance
 
     def _sample_sigmas(self) -> NDArray[np.float64] | None:
-        """(samples,) the errors behind `reduced_chi2`, of noise and line shape; NaN if clipped or left out."""
-        if self._model is None or not self._weights:
+        """(samples,) the errors behind `reduced_chi2`, of noise and line shape; NaN where the fit gave no weight."""
+        if self._model is None:
             return None
-        weights = np.frombuffer(self._weights)
+        weights = self._model.remainder[-1][: self._model.order.size]
         sigmas = np.empty(weights.size)
         sigmas[self._model.order] = self._model.units.scale / np.sqrt(np.where(weights > 0, weights, np.nan))
         return sigmas

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from linestream.solver.axis import Array, with_axis_error
 from linestream.solver.calibration import Calibration
 from linestream.solver.factor_cache import FactorCache
+from linestream.solver.refiner import Refiner
 from linestream.solver.result import Line, Result
 from linestream.solver.sampling import sample
 from linestream.solver.seeder import Seeders
-from linestream.solver.weighing import WeighingRefiner
 
 
 class Solver:
@@ -46,7 +46,7 @@ class Solver:
 
             self._method = PaperMethod(calibration, self._sampling)
         else:
-            self._method = WeighingRefiner(calibration, self._sampling, seeders)
+            self._method = Refiner(calibration, self._sampling, seeders)
 
     def solve(self, values: ArrayLike, saturation: float | None = None) -> Result:
         """The lines of one scan. A scan that cannot be fitted gives a flagged result, not an error.

@@ -97,7 +97,7 @@ class Jacobian:
             store(out, i, load(out, i) + area * load(self.values, block.start + i - block.low))
 
     def arrange(self, system: Skyline, first: int, last: int, full_rows: int) -> bool:
-        """Lays out the normal equations of the components, of coefficients `first` to `last`, and of further unknowns."""
+        """Lays out the normal equations of the components, coefficients `first` to `last`, and further unknowns."""
         rows = last - first + full_rows
         for j in range(self.count):
             place = j

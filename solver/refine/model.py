@@ -66,7 +66,7 @@ class Model:
         self.smooth, self._bends, self._limit = np.zeros((3, self.background.size + BAND))
 
     def refit(self, most_steps: int, converged: float) -> bool:
-        """Fits everything at once, until a step would gain less than `converged` for each line. False if the model is too large to fit."""
+        """Fits everything at once, until a step would gain under `converged` a line. False if that is too large."""
         for j in range(self.components.count):
             if self.components.items[j].kind <= BROAD:
                 self.shape.locate(self.components, j)

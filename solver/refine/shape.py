@@ -215,7 +215,7 @@ class Shape:
                 components.items[j].stretch = line.stretch
 
     def is_drifting(self, components: ComponentList) -> bool:
-        """Whether the narrow lines as last fitted ask for another common width. In a crowd, each holds the others back."""
+        """Whether the narrow lines ask for another common width. In a crowd, each holds the others back."""
         pull = 0.0
         information = 0.0
         for j in range(components.count if not self.exact else 0):

@@ -100,7 +100,7 @@ def test_garbage_and_stale_traces_count_as_damaged_scans(name, connect):
 
 
 @pytest.mark.parametrize("name", ["ocean-usb", "tcd1304", "red-pitaya"])
-def test_a_flipped_bit_that_no_checksum_shows_makes_no_unflagged_line(name, connect):
+def test_a_flipped_bit_that_no_checksum_shows_makes_no_line(name, connect):
     simulation, driver = connect(name, timeout=2.0)
     solvers, flags = SolverPool(parse_calibration(simulation.calibration)), []
     for bit in range(16):
@@ -114,9 +114,7 @@ def test_a_flipped_bit_that_no_checksum_shows_makes_no_unflagged_line(name, conn
             driver.open()
         else:
             result = solvers.solve(scan.axis, scan.values, scan.saturation)
-            # The solver takes a spike that reaches the clipping level for a clipped line that fits badly.
-            lines = [line for line in result.lines if not {"saturated", "poor_fit"} <= set(line.flags)]
-            assert_true_lines([(line.position, line.intensity) for line in lines], simulation)
+            assert_true_lines([(line.position, line.intensity) for line in result.lines], simulation)
             flags += result.flags
         assert not simulation.faults_waiting
     assert {"spikes", "damaged"} & set(flags)

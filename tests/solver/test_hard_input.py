@@ -358,3 +358,38 @@ def test_axis_with_a_gap():
     result = solver(axis, background="smooth").solve(noisy(spectrum([20, 59.9, 230], 100, axis) + 0.1 * axis))
     assert_lines(result, [20, 59.9, 230], 100)
     assert ["edge" in line.flags for line in result.lines] == [False, True, False]
+
+
+DEFAULTS = {"background": "smooth", "detector": "", "tolerance": 0.03}
+
+
+@pytest.mark.parametrize(("gap", "area"), [(0.4, 30_000), (0.7, 1000), (0.9, 1000)])
+def test_a_pair_alone_in_its_scan_is_no_wider_line(gap, area):
+    for seed in SEEDS:
+        truth, intensities = 30 + 0.13 * seed + np.array([0, gap]), [area, area / 2]
+        assert_lines(solver(**DEFAULTS).solve(noisy(20 + spectrum(truth, intensities), seed=seed)), truth, intensities)
+
+
+@pytest.mark.parametrize("area", [300, 3000, 30_000])
+@pytest.mark.parametrize("blur", [0.6, 0.9, 1.2])
+def test_a_defocused_line_alone_in_its_scan_is_no_pair(blur, area):
+    clean = 20 + spectrum(30.1 + blur * np.linspace(-0.5, 0.5, 21), area / 21)
+    for seed in SEEDS:
+        assert_lines(solver(**DEFAULTS).solve(noisy(clean, seed=seed)), [30.1])
+
+
+@pytest.mark.parametrize("opening", [1, -1])
+def test_a_shutters_overshoot_is_no_line(opening):
+    axis = np.arange(0, 200, 0.5)
+    since = opening * (axis - 100.2)
+    clean = 15 + np.where(since > 0, 30 + 25 * np.exp(-abs(since) / 0.6), 0) + spectrum([40, 160], 5000, axis)
+    results = [solver(axis, **DEFAULTS).solve(np.random.default_rng(seed).poisson(clean)) for seed in range(20)]
+    assert sum(len(result.lines) != 2 for result in results) <= 1
+
+
+def test_a_spike_that_reaches_the_clipping_level_is_no_line():
+    scan = noisy(20 + spectrum([20], 500))
+    scan[200] = 4095
+    result = solver(detector="noise = 1\nsaturation = 4095").solve(scan)
+    assert_lines(result, [20], 500)
+    assert result.flags == ("spikes",)
