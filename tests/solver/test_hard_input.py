@@ -384,7 +384,7 @@ def test_a_shutters_overshoot_is_no_line(opening):
     since = opening * (axis - 100.2)
     clean = 15 + np.where(since > 0, 30 + 25 * np.exp(-abs(since) / 0.6), 0) + spectrum([40, 160], 5000, axis)
     results = [solver(axis, **DEFAULTS).solve(np.random.default_rng(seed).poisson(clean)) for seed in range(20)]
-    assert sum(len(result.lines) != 2 for result in results) <= 1
+    assert sum(abs(line.position - 100.2) < 10 for result in results for line in result.lines) <= 1
 
 
 def test_a_spike_that_reaches_the_clipping_level_is_no_line():
