@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from functools import cache
 
 from linestream.solver.fitted import FittedModel
 from linestream.solver.refine.forced import ForcedFit
@@ -10,15 +10,8 @@ from linestream.solver.refine.report import LINE_FLAGS
 
 # The factors in a sum, by the index of a result's line and `records.AREA` or `records.POSITION`
 Terms = Mapping[tuple[int, int], float]
-
-
-class Forced(NamedTuple):
-    """As the keys of a `Line`, but the intensity may be negative."""
-
-    intensity: float
-    sigma: float
-    noise: float
-    flags: tuple[str, ...]
+# Intensity, sigma, noise and flags, as in a `Line`; but the intensity may be negative
+Forced = tuple[float, float, float, tuple[str, ...]]
 
 
 class Photometer:
@@ -30,14 +23,10 @@ class Photometer:
     def measure(self, model: FittedModel, positions: Sequence[float]) -> list[Forced | None]:
         """Of narrow lines at these positions, fitted together. None where the scan tells nothing."""
         units = model.units
-        origin = units.origin - model.zero
-        area = units.area
-        return [
-            Forced(area * each[0], area * each[1], area * each[2], _flag_names(each[3]))
-            if each and 0 < area * (abs(each[0]) + each[1]) < math.inf
-            else None
-            for each in self._fit_of(model).measure([(position - origin) / units.unit for position in positions])
-        ]
+        measured: list[Forced | None] = self._fit_of(model).measure(
+            positions, units.origin - model.zero, units.unit, units.area
+        )
+        return measured
 
     def correlation(self, model: FittedModel, first: int, second: int) -> float:
         """Of two intensities that the last call of `measure` gave, by their index."""
@@ -47,6 +36,7 @@ class Photometer:
         """The sigma and the noise of a sum, without the errors of the axis and of a reference line.
 
         The fit's correlations hold for its own part of each sigma. What it cannot see is independent for each line.
+        The noise is taken to have the same correlations, which in a bright, close blend is only roughly so.
         """
         rows, of_fit, of_noise = [], [], []
         unseen = noise_alone = 0.0
@@ -70,7 +60,7 @@ class Photometer:
     def _fit_of(self, model: FittedModel) -> ForcedFit:
         last, fit = self._loaded or (None, None)
         if fit is None or last is None or last.tables is not model.tables:
-            fit = ForcedFit(model.tables, model.basis)
+            fit = ForcedFit(model.tables, model.basis, _name_flags)
         if last is not model:
             self._loaded = None
             fit.load(model.factor, model.remainder)
@@ -78,5 +68,6 @@ class Photometer:
         return fit
 
 
-def _flag_names(bits: int) -> tuple[str, ...]:
-    return tuple(name for k, name in enumerate(LINE_FLAGS) if bits >> k & 1) if bits else ()
+@cache
+def _name_flags(bits: int) -> tuple[str, ...]:
+    return tuple(name for k, name in enumerate(LINE_FLAGS) if bits >> k & 1)

@@ -68,7 +68,7 @@ def _least_suppression(main: int, watch: WatchTable, survey: Survey) -> Reading:
     width = survey.widths[main] + line.extra_width
     # Further round a free spectral range, places would meet each other or the main mode.
     offsets = [step * width for step in _HIDING_PLACES if abs(step) * width < (survey.period or math.inf) / 2 - width]
-    hidden = [_FINDING_SIGMAS * each.sigma for each in survey.forced([line.position + x for x in offsets]) if each]
+    hidden = [_FINDING_SIGMAS * each[1] for each in survey.forced([line.position + x for x in offsets]) if each]
     hidden += [z for at, _, z, _ in survey.unreported() if not watch.range or survey.is_between(at, *watch.range)]
     limit = max(10 * math.log10(line.intensity / max(hidden)), 0.0) if hidden else None
     return {"side_mode_suppression": limit, "flags": ("lower_limit",)}

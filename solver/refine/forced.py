@@ -13,7 +13,7 @@ from linestream.solver.refine.background import BAND, Background
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.jacobian import span_of, write_columns
 from linestream.solver.refine.kernel import NARROW_WING_LOSS, Optics, width_of
-from linestream.solver.refine.primitives import Floats, Indices, add_scaled, clamp, dot, fill, floor, sqrt
+from linestream.solver.refine.primitives import Floats, Indices, add_scaled, clamp, dot, fill, floor, isfinite, sqrt
 from linestream.solver.refine.records import (
     BROAD,
     MOST_PARAMETERS,
@@ -36,13 +36,16 @@ LEAST_NOISE_SHARE: Final = 1e-4  # of a variance; the subtraction that gives it 
 
 
 class ForcedFit:
-    """For one axis and one thread. Positions and areas are in the core's units."""
+    """For one axis and one thread."""
 
+    _name_flags: Any
     _optics: Optics
     _background: Background
     _system: Skyline  # the fit's
     _joint: Skyline  # S
     _components: ComponentList
+    _component_bytes: Any
+    _index_bytes: int
     _negligible: float
     _widening: float
     _numbers: Floats  # as `Remainder.export` lays them out
@@ -61,12 +64,16 @@ class ForcedFit:
     _coefficients: Floats
     _solution: Floats
 
-    def __init__(self, tables: Any, basis: Any) -> None:
+    def __init__(self, tables: Any, basis: Any, name_flags: Any) -> None:
+        """`name_flags` turns the bits of `report.LINE_FLAGS` into their names."""
+        self._name_flags = name_flags
         self._optics = Optics(tables)
         self._background = Background(basis)
         self._system = Skyline()
         self._joint = Skyline()
         self._components = ComponentList(16)
+        self._component_bytes = memoryview(self._components.array.view(np.uint8))
+        self._index_bytes = np.dtype(np.intp).itemsize
         self._places = ComponentList(16)
         self._low, self._high, self._origin, self._first, self._last = np.zeros((5, 1), np.intp)
         self._numbers, self._profiles, self._projections, self._noise_share, self._solution = np.zeros((5, 1))
@@ -79,11 +86,18 @@ class ForcedFit:
         packed, self._negligible, noise_freedom, self._numbers = remainder
         freedom: float = noise_freedom
         self._widening = 1 + STUDENT / max(freedom, 4.0) if freedom else 1.0
-        self._system.restore(np.frombuffer(factor[0], np.intp), np.frombuffer(factor[1]))
+        first, entries = factor
+        self._system.resize(len(first) // self._index_bytes)
+        _overwrite(self._system.first, first)
+        if not self._system.lay_out():
+            raise MemoryError
+        _overwrite(self._system.factor, entries)
         count: int = len(packed) // self._components.array.itemsize
-        self._components.reserve(count)
+        if count > len(self._components.items):
+            self._components.reserve(count)
+            self._component_bytes = memoryview(self._components.array.view(np.uint8))
+        self._component_bytes[: len(packed)] = packed
         self._components.count = count
-        self._components.array.view(np.uint8)[: len(packed)] = np.frombuffer(packed, np.uint8)
         if count > len(self._low):
             self._low, self._high = np.zeros((2, 2 * count), np.intp)
         if self._system.padded > len(self._solution):
@@ -93,8 +107,8 @@ class ForcedFit:
                 self._components.items[j], self._optics, self._background, self._negligible
             )
 
-    def measure(self, positions: Any) -> Any:
-        """For each position: area, sigma, noise, and flags as in `report.py`; or None if the scan does not tell."""
+    def measure(self, positions: Any, origin: float, unit: float, unit_area: float) -> Any:
+        """For each true position, origin + unit · x: a `photometry.Forced`, or None if the scan does not tell."""
         count: int = len(positions)
         if count > len(self._origin):
             self._origin, self._first, self._last = np.zeros((3, count), np.intp)
@@ -105,18 +119,19 @@ class ForcedFit:
         self._places.count = count
         room: int = 0
         for p in range(count):
-            room = self._place(p, positions[p], room)
+            position: float = positions[p]
+            room = self._place(p, (position - origin) / unit, room)
         if room > len(self._profiles):
             self._profiles = np.zeros(2 * room)
         self._solve()
         measured: Any = [None] * count
         for p in range(count):
-            place = self._places.items[p]
-            if self._joint.variance(p) > 0:
-                area = self._whole_area(place)
-                sigma = self._widening * area * sqrt(self._joint.variance(p))
-                noise = sigma * sqrt(self._noise_share[p])
-                measured[p] = (area * self._joint.solution[p], sigma, noise, self._flags(p))
+            area = unit_area * self._whole_area(self._places.items[p])
+            intensity = area * self._joint.solution[p]
+            sigma = area * self._widening * sqrt(self._joint.variance(p))
+            if sigma > 0 and isfinite(intensity + sigma):
+                flags = self._name_flags(self._flags(p))
+                measured[p] = (intensity, sigma, sigma * sqrt(self._noise_share[p]), flags)
         return measured
 
     def correlation(self, first: int, second: int) -> float:
@@ -168,14 +183,17 @@ class ForcedFit:
         return room + high - low
 
     def _nearest_line(self, position: float) -> int:
-        nearest: int = -1
-        least = 1e300
-        for j in range(self._components.count):
-            distance = abs(self._optics.offset(self._components.items[j].position, position))
-            if self._components.items[j].kind <= BROAD and distance < least:
-                nearest = j
-                least = distance
-        return nearest
+        """Of the first on either side; -1 if there is none."""
+        right = self._components.first_from(position)
+        left = right - 1
+        while right < self._components.count and self._components.items[right].kind > BROAD:
+            right += 1
+        while left >= 0 and self._components.items[left].kind > BROAD:
+            left -= 1
+        if left < 0 or right == self._components.count:
+            return left if right == self._components.count else right
+        is_left = 2 * position < self._components.items[left].position + self._components.items[right].position
+        return left if is_left else right
 
     def _whole_area(self, place: Component) -> float:
         return self._optics.area_in_one_order(place) * (1 - NARROW_WING_LOSS * place.wings)
@@ -302,6 +320,8 @@ class ForcedFit:
         width = width_of(place)
         flags: int = 0
         for j in range(self._components.count):
+            if self._high[j] <= self._first[p] or self._low[j] >= self._last[p]:
+                continue
             other = self._components.items[j]
             gap = abs(self._optics.offset(other.position, place.position))
             if other.kind <= BROAD and gap < BLENDING_GAP * max(width, width_of(other)):
@@ -319,3 +339,8 @@ class ForcedFit:
                 flags |= MASKED
         to_end = min(place.position, self._optics.x[self._optics.size - 1] - place.position)
         return flags | (EDGE if to_end < width and not self._optics.period else 0)
+
+
+def _overwrite(array: Any, content: Any) -> Any:
+    """Its first bytes. Just after a solve, NumPy's code has left the cache and is slower."""
+    memoryview(array).cast("B")[: len(content)] = content

@@ -30,10 +30,10 @@ def test_areas_and_their_errors_are_those_of_dense_least_squares():
     measured = photometer.measure(result._model, places)
     areas, covariance = dense_fit(values, result, places)
     sigmas = np.sqrt(np.diag(covariance))
-    assert [each.sigma for each in measured] == pytest.approx(sigmas[:4], rel=0.01)
-    assert np.all(abs([each.intensity for each in measured] - areas[:4]) < 0.03 * sigmas[:4])
+    assert [each[1] for each in measured] == pytest.approx(sigmas[:4], rel=0.01)
+    assert np.all(abs([each[0] for each in measured] - areas[:4]) < 0.03 * sigmas[:4])
     assert photometer.correlation(result._model, 0, 1) == pytest.approx(covariance[0, 1] / sigmas[:2].prod(), abs=0.01)
-    assert [each.flags for each in measured] == [("blended",)] * 4
+    assert [each[3] for each in measured] == [("blended",)] * 4
 
     _, covariance = dense_fit(values, result, [])
     for factors in ([1, -2, 0.5, 0, 0, 0], [0, 0, 0, 1, -2, 0.5], [1, 0, 0, 0, 300, 0]):
@@ -72,9 +72,9 @@ def test_a_step_a_spike_and_a_hole_are_no_lines():
     values[(LONG_AXIS > 80) & (LONG_AXIS < 90)] = np.nan
     result = solver(LONG_AXIS, **SMOOTH).solve(values)
     after_step, on_spike, in_hole, outside = Photometer().measure(result._model, [35.6, 60, 85, 130])
-    assert abs(after_step.intensity) < 3 * after_step.sigma < 6
-    assert abs(on_spike.intensity) < 3 * on_spike.sigma < 6
-    assert "masked" in on_spike.flags
+    for intensity, sigma, *_ in (after_step, on_spike):
+        assert abs(intensity) < 3 * sigma < 6
+    assert "masked" in on_spike[3]
     assert (in_hole, outside) == (None, None)
 
 
