@@ -115,7 +115,8 @@ def test_init_writes_a_valid_config_for_each_driver(cli, tmp_path, driver):
 
 def example_configs():
     for entry in files("linestream.systemd").joinpath("examples").iterdir():
-        yield pytest.param(entry.read_text(), id=entry.name)
+        if entry.name.endswith(".toml"):
+            yield pytest.param(entry.read_text(), id=entry.name)
     for page in ("config.md", "deployment.md"):
         for number, text in enumerate(re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)):
             yield pytest.param(text if "[instrument]" in text else LEAST + text, id=f"{page}-{number}")
