@@ -102,3 +102,4 @@ def _draw_axis(axes: "Axes", findings: Findings, unit: str) -> None:
         axes.fill_between(along, true - straight(along) - sigma, true - straight(along) + sigma, alpha=0.2)
     axes.plot(fit.seen, fit.true - straight(fit.seen), "o", color="black", markersize=4)
     axes.set(xlabel="the scan's own axis", ylabel=label + unit)
+    axes.locator_params(axis="x", nbins=4)  # times in seconds have long labels

@@ -12,7 +12,6 @@ from linestream.sweep.sweep import Array, Sweep
 
 WING_ERROR = 0.2  # of a Lorentzian's wing, by which a real peak's may differ
 QUIET = 0.01  # of the tallest peak: under so little light, a sample has its full weight
-LEAST_FINESSE = 15.0  # below it the baseline does not show between the peaks
 BINS = 2048  # of the trace, which show up to some hundred periods of the mains
 MOST_WINGS = 8
 OUTLIER = 4.0  # times the median residual, which neither a tone nor noise exceeds by much
@@ -43,8 +42,9 @@ class _Bins:
         # Real wings are seldom quite a Lorentzian's, so each tall peak's may take a form of their own.
         tallest = wings[:, np.argsort(-peaks.heights)[:MOST_WINGS]]
         self._light = np.column_stack([np.ones(light.size), light, tallest**2])
-        self._clear = np.isfinite(self.level) / (1 + (WING_ERROR * light / QUIET) ** 2)
-        self.level, self.weights = np.nan_to_num(self.level), self._clear
+        self._doubt = np.where(np.isfinite(self.level), WING_ERROR * light * peaks.heights.max(), np.inf)
+        self.level = np.nan_to_num(self.level)
+        self.weights = 1 / (1 + (self._doubt / (QUIET * peaks.heights.max())) ** 2)
 
     def binned(self, values: Array) -> Array:
         return np.asarray(values[: values.size // self.size * self.size].reshape(-1, self.size).mean(axis=1))
@@ -56,27 +56,28 @@ class _Bins:
         residual = self.level - design @ sizes
         return _Fit(sizes[: -self._light.shape[1]], residual, float(np.sum((residual * self.weights) ** 2)))
 
-    def leave_out_faint_lines(self, fit: _Fit) -> None:
-        """Those too faint to count as peaks."""
-        misses = np.abs(fit.residual) * self._clear
-        self.weights = self._clear * (misses <= OUTLIER * np.median(misses[self._clear > self._clear.max() / 2]))
+    def reweigh(self, fit: _Fit) -> None:
+        """Trusts a bin as far as the wings' error is under the scatter, and not at all under a faint line."""
+        misses = np.abs(fit.residual)
+        scatter = float(np.median(misses[self.weights > self.weights.max() / 2]))
+        clear = 1 / (1 + (self._doubt / max(scatter, float(np.sort(self._doubt)[FEWEST_BINS]))) ** 2)
+        self.weights = clear * (misses * clear <= OUTLIER * scatter * clear.max())
 
 
 def levelled(values: Array, sweep: Sweep) -> Array:
     """The values (samples,) less those faults that they clearly have, at the same mean level."""
-    if sweep.finesse < LEAST_FINESSE:
-        return values
     bins = _Bins(values, sweep)
-    if np.sum(bins.weights**2) < FEWEST_BINS:
+    if np.sum(bins.weights**2) <= FEWEST_BINS:  # as at a low finesse
         return values
     samples = np.arange(values.size, dtype=float)
     slope = samples / values.size - 0.5
     sag = -np.cumsum(np.nan_to_num(values - np.nanmean(values))) / (np.nanstd(values) * values.size)
     slow = np.column_stack([bins.binned(sag), bins.binned(slope)])
-    bins.leave_out_faint_lines(bins.fit(slow))
+    for _ in range(2):
+        bins.reweigh(bins.fit(slow))
     harmonics = _hum(bins, slow, sweep)
     tones = _tones(bins.time, harmonics, values.size)
-    bins.leave_out_faint_lines(bins.fit(slow, tones))
+    bins.reweigh(bins.fit(slow, tones))
     sagging, sloping, flat = (bins.fit(slow[:, first:], tones) for first in range(3))
     first, fit = (1, sloping) if sloping.cost < WORTHWHILE * flat.cost else (2, flat)
     if sagging.sizes[0] > 0 and sagging.cost < WORTHWHILE * min(sloping.cost, flat.cost):

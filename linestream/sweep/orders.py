@@ -36,6 +36,7 @@ MORE_LIGHT = 1.3  # a period that explains so much more of the trace is the bett
 FILLED = 0.8  # of the trace: a period that is seen over this much of it is no mere spacing of a laser's modes
 ANCHORS, PARTNERS = 5, 16  # tall peaks, and the nearest like ones to each, that are tried as repeats
 MOST_SLOPES = 3
+STRANGE_HEIGHT = 0.015  # the mismatch of heights that differ by a fifth
 JITTERS = np.array([0, 0.001, 0.003, 0.01])  # orders, by which vibration may move a peak against its repeat
 WIDTH_NOISE = 3.0  # the relative error of the ratio of two widths, times their signal-to-noise ratio
 SAMPLING_ERROR = 1.0  # the same from straight lines between the samples, times the squared width in samples
@@ -179,6 +180,10 @@ def _is_better(peaks: Peaks, longer: Pairing, shorter: Pairing, fitting: list[Pa
     period = _period(peaks, longer)
     if period < PERIOD_RATIO * _period(peaks, shorter):
         return _merit(longer) > _merit(shorter)
+    # Three peaks are too few for an F test. The middle one is another line if both its place and its height say so.
+    is_stranger = shorter.mismatch > STRANGE_HEIGHT and shorter.curve.strain > USUAL_STRAIN / 2
+    if shorter.early.size == 2 and is_stranger and longer.whole and longer.mismatch < SLIGHT_MISMATCH:
+        return True
     # The modes of a laser repeat evenly too, but not all the way to the next order.
     is_local = np.ptp(_stretch(peaks, shorter)) < period or (longer.whole and not shorter.whole)
     if is_local and _merit(longer) > MORE_LIGHT * _merit(shorter):

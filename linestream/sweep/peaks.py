@@ -13,6 +13,7 @@ FEWEST_SAMPLES_PER_FWHM = 1.6  # below this a peak's height depends more on the 
 MOST_PEAKS = 240
 DETECTION_SIGMAS = 8.0
 FAINTEST = 0.04  # of the tallest peak; fainter ones add nothing to the axis
+MORE_ORDERS = "let the ramp span more than one FSR"
 PARTS = 8  # of the trace, each of which offers its tallest peak
 NEARLY_TALLEST = 0.8
 WIDTH_RATIO = 5.0  # between any peak and the tallest, which may be a blend, or lie on a faster slope
@@ -27,8 +28,11 @@ def digitiser_step(values: Array) -> float:
     return float(np.diff(levels).min()) if levels.size > 1 else 0.0
 
 
-def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST) -> Peaks:
-    """The peaks that stand clear of the noise, two at least. `step` is that of the digitiser. Raises SweepError."""
+def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, remedy: str = MORE_ORDERS) -> Peaks:
+    """The peaks that stand clear of the noise, two at least. `step` is that of the digitiser.
+
+    Raises SweepError, which offers the `remedy` if there is only one.
+    """
     filled = _without_gaps(values)
     despiked = median_filter(filled, 3, mode="nearest")
     _require_upright(despiked, step)
@@ -50,7 +54,7 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST) -> 
     distinct = np.flatnonzero((np.diff(centres, prepend=-np.inf) > fwhm / 4) & is_peak)
     kept = np.sort(distinct[np.argsort(-trace[tops[distinct]])[:MOST_PEAKS]])
     if kept.size < 2:
-        remedy = "let the ramp span more than one FSR" if kept.size else "check the light, and the channel or column"
+        remedy = remedy if kept.size else "check the light, and the channel or column"
         raise SweepError(f"fewer than two peaks are in view; {remedy}")
     heights, widths = trace[tops[kept]], found["widths"][kept]
     if np.percentile(widths[heights > heights.max() / 2], 25) < FEWEST_SAMPLES_PER_FWHM:

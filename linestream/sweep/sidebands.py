@@ -32,7 +32,7 @@ def scale_by_sidebands(values: Array, step: float, spacing: float | None = None)
         values: (samples,) the detector's signal at even times; `step` is that of the digitiser.
         spacing: roughly how many samples lie between two sidebands.
     """
-    peaks = find_sweep_peaks(values, step, FAINTEST)
+    peaks = find_sweep_peaks(values, step, FAINTEST, "raise the modulation, until sidebands stand clear of the wings")
     combs = [
         comb
         for centre, gap in _guesses(peaks)

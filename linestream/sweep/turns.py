@@ -26,7 +26,9 @@ RESTART_COST = 7.0  # for a sawtooth whose flyback shows no peaks, or a mode hop
 CROSSING_COST = 30.0  # for a slope that runs through a flyback
 LONGEST_TURN = 2.0  # orders between the peaks on its two sides
 DECISIVE = 4.0  # a reading that costs so much more than the best is ruled out
-LEAST_EVIDENCE = 2.0
+MODULATION = 0.25  # the most by which hum is taken to change a fringe's height from one to the next
+STEADY = 0.25  # of the difference between two lines' heights, by which each may scatter
+LEAST_EVIDENCE = 2.0, 8.0  # for the tallest peaks; and for more, among which transverse modes give chance links
 LONGER = 1.5
 MOST_LINES = 12
 CLEAR_STEP = 1.15  # between two heights, for a threshold between them to part the same lines in every order
@@ -72,7 +74,8 @@ class _Reading(NamedTuple):
 def find_slopes(peaks: Peaks) -> list[Slope]:
     """The slopes on which a line repeats, the longest first. None if the peaks are too few or too unsteady to tell."""
     on_flyback = _on_flyback(peaks)
-    readings = [each for each in map(_read, _rows(peaks, on_flyback)) if each.evidence > LEAST_EVIDENCE]
+    readings = [_read(row) for row in _rows(peaks, on_flyback)]
+    readings = [each for rank, each in enumerate(readings) if each.evidence > LEAST_EVIDENCE[rank > 0]]
     if not readings:
         return []
     reading = reduce(_better, readings)
@@ -140,6 +143,7 @@ def _read(row: _Row) -> _Reading:
     opening = _opening_costs(row, gaps, new_gaps) - skipped
     costs, previous = _cheapest(through, opening)
     costs += LINE_COST * max(count / USUAL_PEAKS, 1) * _LINES + np.where(count > _LINES, 0, np.inf)
+    costs[..., _is_needless(row, gaps[0])] = np.inf
     best = np.unravel_index(np.argmin(costs), costs.shape)
     lines, starts = int(_LINES[best[2]]), [int(previous[best][count])]
     while starts[0]:
@@ -152,6 +156,17 @@ def _read(row: _Row) -> _Reading:
     fewest, most = _LINES[by_lines < by_lines.min() + DECISIVE][[0, -1]].tolist()
     # One slope among several has too few peaks to make the case for a longer period by itself.
     return _Reading(float(evidence), row, starts, lines, (fewest, lines if len(starts) > 1 else most))
+
+
+def _is_needless(row: _Row, gaps: Array) -> Mask:
+    """(m,) Hum gives the even fringes of one line a pattern of heights. Several lines seldom divide an order evenly.
+
+    Two do in a misaligned confocal cavity, but their heights then alternate steadily.
+    """
+    scatters = [np.sqrt(np.mean((row.heights[lag:] - row.heights[:-lag]) ** 2)) for lag in (1, 2)]
+    if np.sqrt(np.mean(np.diff(gaps[1:]) ** 2)) > GAP_SCATTER or scatters[0] > MODULATION:
+        return np.zeros(MOST_LINES, bool)
+    return np.asarray(_LINES > (2 if scatters[1] < STEADY * scatters[0] else 1))
 
 
 def _cost(difference: Array, scatter: Array | float) -> Array:

@@ -292,3 +292,16 @@ def test_two_groups_of_lines_within_one_order_are_refused():
     values = sum(2 ** (-4 * ((x - place) / 0.11) ** 2) for place in (0.27, 0.38, 0.61, 0.72))
     with pytest.raises(LampError, match="groups of lines within one order"):
         calibrate_etalon([(x, np.random.default_rng(0).normal(values, 0.005))], 1500)
+
+
+def test_faint_hum_is_found_between_wide_peaks_and_beside_faint_lines():
+    seconds, clean, _ = trace({150.0: 1.0, 450.0: 0.6, 750.0: 0.006, 1050.0: 0.008}, 60, orders=1.25, noise=1e-4)
+    spoilt = clean + 0.002 * np.sin(15_400 * seconds)
+    assert np.std(levelled(spoilt, linearise(spoilt, 0)) - clean) < 0.0005
+
+
+@pytest.mark.parametrize("cycles", [0.25, 0.33, 0.45])
+def test_hum_on_broad_fringes_does_not_make_several_pass_for_one_order(cycles):
+    seconds, values, _ = trace(ONE, 4, orders=24)
+    hum = 0.1 * np.sin(2 * np.pi * cycles * 24 * seconds / 0.01)
+    assert orders_in(linearise(values + hum, 0)) == pytest.approx(23.5, rel=0.05)
