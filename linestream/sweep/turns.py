@@ -29,7 +29,7 @@ DECISIVE = 4.0  # a reading that costs so much more than the best is ruled out
 MODULATION = 0.25  # the most by which hum is taken to change a fringe's height from one to the next
 STEADY = 0.25  # of the difference between two lines' heights, by which each may scatter
 LEAST_EVIDENCE = 2.0, 8.0  # for the tallest peaks; and for more, among which transverse modes give chance links
-LONGER = 1.5
+LONGER = 1.5  # between two rows' periods, and between the evidence that the longer one needs and the other's
 MOST_LINES = 12
 CLEAR_STEP = 1.15  # between two heights, for a threshold between them to part the same lines in every order
 MOST_THRESHOLDS = 4
@@ -72,7 +72,7 @@ class _Reading(NamedTuple):
 
 
 def find_slopes(peaks: Peaks) -> list[Slope]:
-    """The slopes on which a line repeats, the longest first. None if the peaks are too few or too unsteady to tell."""
+    """The slopes on which a line repeats, the longest first; none if the peaks are too few or too unsteady to tell."""
     on_flyback = _on_flyback(peaks)
     readings = [_read(row) for row in _rows(peaks, on_flyback)]
     readings = [each for rank, each in enumerate(readings) if each.evidence > LEAST_EVIDENCE[rank > 0]]
@@ -166,7 +166,7 @@ def _is_needless(row: _Row, gaps: Array) -> Mask:
     scatters = [np.sqrt(np.mean((row.heights[lag:] - row.heights[:-lag]) ** 2)) for lag in (1, 2)]
     if np.sqrt(np.mean(np.diff(gaps[1:]) ** 2)) > GAP_SCATTER or scatters[0] > MODULATION:
         return np.zeros(MOST_LINES, bool)
-    return np.asarray(_LINES > (2 if scatters[1] < STEADY * scatters[0] else 1))
+    return np.asarray((2 if scatters[1] < STEADY * scatters[0] else 1) < _LINES)
 
 
 def _cost(difference: Array, scatter: Array | float) -> Array:

@@ -27,6 +27,7 @@ LEAST_FINESSE = 8.0  # below it, a lopsided peak's two wings would not meet half
 CLEARLY_BETTER = 0.6  # of the misfit, which a less simple reading may leave at most
 CHANCE = 25.0  # the fall in χ² that it must bring besides
 MOST_NEIGHBOURS = 4
+LEAST_HEIGHT = 1e-6  # of the tallest peak, so that the next fit starts inside its bounds
 MOST_STEPS = 25
 # Logarithms of the Lorentzian and the Gaussian FWHM, and of the time constant, in FWHM of the Airy fit; and damping.
 LOWEST = np.log([0.02, 0.02, 0.02, 0.05])
@@ -79,9 +80,10 @@ class _Window:
         def linear_fit(parameters: Array) -> tuple[Array, Array]:
             u = chord((self.x[:, None] - parameters[shape.size :]) * self.width, self.width)
             lines = np.interp(u, OFFSETS, _distorted(parameters[: shape.size], direction))
-            design = np.column_stack([lines, np.ones(self.x.size), -np.ones(self.x.size)]) / self.sigma[:, None]
-            heights = optimize.nnls(design, self.y / self.sigma, maxiter=100)[0]
-            return design @ heights - self.y / self.sigma, heights[:-2]
+            design = np.column_stack([lines, np.ones(self.x.size)]) / self.sigma[:, None]
+            least = np.append(np.zeros(places.size), -np.inf)
+            found = optimize.lsq_linear(design, self.y / self.sigma, (least, np.inf), method="bvls")
+            return found.fun, found.x[:-1].clip(LEAST_HEIGHT)
 
         bounds = np.append(LOWEST[: shape.size], places - 2), np.append(HIGHEST[: shape.size], places + 2)
         start = np.append(shape, places - (direction * _delay(shape)))
@@ -141,7 +143,7 @@ def other_reading(fit: AiryFit, orders: Array, y: Array, variance: Array) -> Rea
 def _trials(window: _Window) -> Iterator[tuple[bool, Iterator[_Trial]]]:
     """From the simplest to the least simple, each with whether its lines are still Airy peaks."""
     places = window.places
-    yield False, (window.fitted(BLUR_START, each) for each in [places])
+    yield False, map(window.fitted, [BLUR_START], [places])
     hidden = (np.append(places, places[0] + side) for side in (-0.8, 0.8))
     yield True, (window.fitted(np.log([0.7]), each) for each in hidden)
     # The crests of ringing may have been taken for lines.
