@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from linestream.solver.axis import Array, IndexArray
+from linestream.solver.binning import Bins
 from linestream.solver.layout import Basis
 from linestream.solver.optics import Tables, line_curve
 from linestream.solver.refine.records import AREA, BROAD, POSITION, array_of
@@ -52,6 +53,7 @@ class FittedModel:
     tables: Tables
     basis: Basis
     order: IndexArray
+    bins: Bins | None
     units: Units
     lines: "tuple[Line, ...]"  # as the core gave them
     components: bytes  # a `records.Component` for each line
@@ -115,7 +117,14 @@ class FittedModel:
         """(samples,) in the scan's order and units."""
         curve = np.empty(self.order.size)
         curve[self.order] = line_curve(self.tables, self._component(self._own(index)))
-        return self.units.polarity * self.units.scale * curve
+        return self.units.polarity * self.units.scale * (curve if self.bins is None else self.bins.spread(curve))
+
+    def sample_sigmas(self) -> Array:
+        """(samples,) the errors behind the reduced χ², of noise and line shape; NaN where the fit gave no weight."""
+        weights = self.remainder[-1][: self.order.size]
+        sigmas = np.empty(weights.size)
+        sigmas[self.order] = self.units.scale / np.sqrt(np.where(weights > 0, weights, np.nan))
+        return sigmas if self.bins is None else math.sqrt(self.bins.size) * self.bins.repeat(sigmas)
 
     def covariance(self, first: int, second: int) -> Array:
         """(2, 2), of two lines' positions and intensities."""

@@ -1,5 +1,6 @@
 """Tabulates a calibration's instrument function on an axis, in the form that compiled code takes."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linestream.solver.axis import Array, IndexArray
+from linestream.solver.binning import Bins
 from linestream.solver.calibration import Calibration, Profile, Response
 from linestream.solver.piecewise import evaluate, integral_of, spline_through
 from linestream.solver.refine.kernel import FADE_STEPS_PER_DECADE, PIECES_PER_FWHM, Optics
@@ -15,6 +17,8 @@ from linestream.solver.shapes import unit_profile
 # Offset in FWHM at which each table ends: where the shape is zero, or under a millionth of its peak.
 EXTENT = {"rectangular": 1, "triangular": 1, "gaussian": 4, "exponential": 16}
 LONG_EXTENT = 512
+MOST_PIXEL = 16  # FWHM
+MOST_ANCHORS = 8  # for a shape that changes with the sampling
 FADE_LEVELS = 10.0 ** (-np.arange(26) / FADE_STEPS_PER_DECADE)
 # Points inside a piece, never on its ends, so that a kink or a step between two pieces is kept exactly.
 FIT_POINTS = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
@@ -64,7 +68,7 @@ def _averaged(pieces: Array, pixel: float) -> Array:
         right, left = (evaluate(integral, (u + side * pixel / 2 + extent) * PIECES_PER_FWHM) for side in (1, -1))
         return (right - left) / pixel
 
-    return _tabulate(mean, extent + 8)
+    return _tabulate(mean, extent + MOST_PIXEL // 2)
 
 
 def _measured(profile: Profile, extent: int) -> Array:
@@ -79,7 +83,7 @@ def _measured(profile: Profile, extent: int) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _shapes(response: Response, pixels: tuple[float, ...]) -> tuple[Array, Array, float]:
+def _shapes(response: Response, pixels: tuple[float, ...], blurs: tuple[float, ...]) -> tuple[Array, Array, float]:
     """The pieces at each anchor, the offsets at which they fade, and their peak."""
     if response.shape == "measured":
         extent = max(max(-p.start, p.start + p.step * len(p.values)) for p in response.profiles)
@@ -87,7 +91,8 @@ def _shapes(response: Response, pixels: tuple[float, ...]) -> tuple[Array, Array
     else:
         shape = "lorentzian" if response.shape == "airy" else response.shape
         table = _tabulate(lambda u: unit_profile(shape, u, response.lorentz_fraction), EXTENT.get(shape, LONG_EXTENT))
-        tables = [_averaged(table, pixel) for pixel in pixels] or [table]
+        tables = [_averaged(table, pixel) if pixel else table for pixel in pixels]
+    tables = [_averaged(table, blur) if blur else table for table, blur in zip(tables, blurs, strict=True)]
     pieces = np.pad(tables, [(0, 0), (1, 1), (0, 0)])
     size = np.maximum(np.abs(pieces[..., 0]), np.abs(pieces.sum(axis=2)))
     peak, half = float(size.max(axis=1).mean()), pieces.shape[1] // 2
@@ -112,20 +117,30 @@ def lookup_for(x: Array) -> IndexArray:
     return np.searchsorted(x, np.linspace(x[0], x[-1], x.size + 1))
 
 
-def make_tables(calibration: Calibration, x: Array, fwhm: Array, origin: float, unit: float) -> Tables:
+def _anchors(response: Response, x: Array, density: Array, origin: float, unit: float, bins: Bins | None) -> Array:
+    if response.profiles:
+        return (np.array([profile.at for profile in response.profiles]) - origin) / unit
+    follows_sampling = response.pixel_width or (bins and not (response.fsr or response.tolerance))
+    count = MOST_ANCHORS if follows_sampling and np.ptp(density) > 1e-3 * density[0] else 1
+    return np.asarray(x[np.unique(np.linspace(0, x.size - 1, count).astype(int))])
+
+
+def make_tables(
+    calibration: Calibration, x: Array, fwhm: Array, origin: float, unit: float, bins: Bins | None = None
+) -> Tables:
     """`x` (rising) and `fwhm` are (samples,), in multiples of `unit`, with x = 0 at `origin` on the true axis."""
     response = calibration.response
     period = (response.fsr or 0.0) / unit
     density = _density(x, fwhm, period).round(4)
-    anchors = np.zeros(1)
-    pixels = phase = edges = np.zeros(0)
-    if response.profiles:
-        anchors = (np.array([profile.at for profile in response.profiles]) - origin) / unit
-    elif response.pixel_width:
-        chosen = np.unique(np.linspace(0, x.size - 1, 1 if np.ptp(density) < 1e-3 * density[0] else 8).astype(int))
-        anchors = x[chosen]
-        pixels = np.minimum(response.pixel_width / density[chosen], 16)
-    pieces, fade, peak = _shapes(response, tuple(pixels))
+    anchors = _anchors(response, x, density, origin, unit, bins)
+    steps = 1 / np.interp(anchors, x, density)  # FWHM
+    pixels = np.minimum(response.pixel_width * steps / (bins.size if bins else 1), MOST_PIXEL)
+    # So many samples have the variance of a pixel that is √(size² − 1) steps wide.
+    blurs = steps * math.sqrt(1 - bins.size**-2) if bins else 0 * steps
+    if bins and (period or response.tolerance):
+        blurs = np.full(anchors.size, bins.usual_blur)
+    pieces, fade, peak = _shapes(response, tuple(pixels), tuple(blurs))
+    phase = edges = np.zeros(0)
     if period:
         phase = np.pi * x / period
         fwhm = 2 * period / np.pi * np.sin(np.pi * fwhm / (2 * period))  # as a chord

@@ -99,7 +99,7 @@ class PaperMethod:
         )
         fit = np.empty(x.size)
         fit[self._sampling.order] = level + polarity * (design[:, :-1] @ solution[:-1])
-        arrays = self._sampling.axis, fit, np.full(x.size, level)
+        arrays = self._sampling.scan_axis, fit, np.full(x.size, level)
         return Result(lines, (misfit / noise) ** 2, (), 0.0, level, noise, *arrays)
 
     def _discrepancy_alpha(self, projected: Array, delta: float) -> float:

@@ -12,7 +12,7 @@ from linestream.solver.fitted import FittedModel, Units
 from linestream.solver.optics import make_tables
 from linestream.solver.refine.core import Core
 from linestream.solver.refine.report import LINE_FLAGS
-from linestream.solver.refine.scan import NO_DATA, SCAN_FLAGS
+from linestream.solver.refine.scan import MISSING_SAMPLES, NO_DATA, SCAN_FLAGS
 from linestream.solver.result import Line, Result
 from linestream.solver.rules import make_frame, make_rules
 from linestream.solver.sampling import Sampling
@@ -33,7 +33,9 @@ class Refiner:
     def __init__(self, calibration: Calibration, sampling: Sampling, seeders: Seeders) -> None:
         self._calibration = calibration
         self._sampling = sampling
-        self._tables = tables = make_tables(calibration, sampling.x, sampling.fwhm, sampling.origin, sampling.unit)
+        self._tables = tables = make_tables(
+            calibration, sampling.x, sampling.fwhm, sampling.origin, sampling.unit, sampling.bins
+        )
         self.seeder = seeders.for_axis(sampling, tables)
         self._basis = layout.background_basis(calibration, sampling, tables.density)
         self._parts = (
@@ -45,7 +47,7 @@ class Refiner:
             make_frame(calibration, sampling),
         )
         # Each thread that solves takes a core's working memory from here, and puts it back.
-        self._idle: deque[Core] = deque(maxlen=MOST_IDLE_CORES)
+        self._idle: deque[Core] = deque([self.new_core()], MOST_IDLE_CORES)
 
     def new_core(self) -> Core:
         return Core(*self._parts)
@@ -56,9 +58,14 @@ class Refiner:
             core = self._idle.pop()
         except IndexError:
             core = self.new_core()
+        bins = self._sampling.bins
+        values, has_holes = (values, False) if bins is None else bins.gather(values)
         fit = np.empty(values.size)
         continuum = np.empty(values.size)
-        if core.solve(values, saturation, fit, continuum):
+        is_fitted = core.solve(values, saturation, fit, continuum)
+        if has_holes and not core.scan.flags & NO_DATA:
+            core.scan.flags |= MISSING_SAMPLES
+        if is_fitted:
             result = self._result(core, fit, continuum)
         else:
             flags = _SCAN_FLAG_NAMES[core.scan.flags]
@@ -75,6 +82,8 @@ class Refiner:
         if reports is None or not math.isfinite(core.reduced_chi2 + core.mean_background + core.typical_noise):
             return Result(flags=("poor_fit",))
         lines = tuple([Line(x, dx, z, dz, _LINE_FLAG_NAMES[flags], *rest) for x, dx, z, dz, flags, *rest in reports])
+        if sampling.bins is not None:
+            fit, continuum = sampling.bins.spread(fit), sampling.bins.spread(continuum)
         remainder = core.reporter.remainder.export()
         return Result(
             lines=lines,
@@ -82,9 +91,11 @@ class Refiner:
             flags=_SCAN_FLAG_NAMES[core.scan.flags],
             background=core.mean_background,
             noise=core.typical_noise,
-            axis=sampling.axis,
+            axis=sampling.scan_axis,
             fit=fit,
             continuum=continuum,
             width_ratio=core.width_ratio,
-            _model=FittedModel(self._tables, self._basis, sampling.order, units, lines, components, factor, remainder),
+            _model=FittedModel(
+                self._tables, self._basis, sampling.order, sampling.bins, units, lines, components, factor, remainder
+            ),
         )

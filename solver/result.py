@@ -84,15 +84,6 @@ class Result:
             )
         return covariance
 
-    def _sample_sigmas(self) -> NDArray[np.float64] | None:
-        """(samples,) the errors behind `reduced_chi2`, of noise and line shape; NaN where the fit gave no weight."""
-        if self._model is None:
-            return None
-        weights = self._model.remainder[-1][: self._model.order.size]
-        sigmas = np.empty(weights.size)
-        sigmas[self._model.order] = self._model.units.scale / np.sqrt(np.where(weights > 0, weights, np.nan))
-        return sigmas
-
     def _fitted(self) -> "FittedModel":
         if self._model is None:
             raise ValueError('only a result of method = "refine", straight from a Solver, keeps its fit')

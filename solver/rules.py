@@ -40,6 +40,7 @@ class Frame(NamedTuple):
     noise: float  # or UNKNOWN
     shot: float  # or UNKNOWN
     dark: float
+    samples_a_bin: int
 
 
 def make_frame(calibration: Calibration, sampling: Sampling) -> Frame:
@@ -49,9 +50,10 @@ def make_frame(calibration: Calibration, sampling: Sampling) -> Frame:
         order=sampling.order,
         hot=sampling.hot,
         polarity=-1.0 if calibration.solver.absorption else 1.0,
-        noise=UNKNOWN if noise is None else float(noise),
-        shot=float(shot) if shot is not None else UNKNOWN if noise is None else 0.0,
+        noise=UNKNOWN if noise is None else noise / sampling.samples_a_bin**0.5,
+        shot=shot / sampling.samples_a_bin if shot is not None else UNKNOWN if noise is None else 0.0,
         dark=float(detector.dark),
+        samples_a_bin=sampling.samples_a_bin,
     )
 
 

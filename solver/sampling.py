@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from linestream.solver.axis import Array, corrected, fwhm_at
+from linestream.solver.binning import Bins, bins_for, thinned
 from linestream.solver.calibration import Calibration, CalibrationError
 
 LEAST_SAMPLES, MOST_SAMPLES = 8, 2_000_000
@@ -21,6 +22,8 @@ class Sampling:
         hot: (samples,) the hot pixels, in the same order.
         order: (samples,) the scan's sample that stands at each place of `x`.
         x, fwhm: (samples,) rising positions and the width at each, in multiples of `unit`.
+        bins: if the scan is binned; the samples above are then its bins.
+        scan_axis: `axis` for the scan's own samples, read-only since every result shares it.
     """
 
     axis: Array
@@ -30,6 +33,12 @@ class Sampling:
     fwhm: Array
     origin: float
     unit: float
+    bins: Bins | None
+    scan_axis: Array
+
+    @property
+    def samples_a_bin(self) -> int:
+        return 1 if self.bins is None else self.bins.size
 
 
 def _checked(axis: ArrayLike) -> Array:
@@ -59,10 +68,10 @@ def _rounded(values: Array) -> Array:
 def sample(calibration: Calibration, axis: ArrayLike) -> Sampling:
     """Raises CalibrationError if the axis does not suit the calibration."""
     true = corrected(_checked(axis), calibration.axis.correction)
-    true.flags.writeable = False  # every result shares it
     fwhm, fsr = fwhm_at(true, calibration.response.fwhm), calibration.response.fsr
     order = np.argsort(true, kind="stable")
-    step, width = float(np.median(np.diff(true[order]) / fwhm[order[1:]])), float(np.median(fwhm))
+    steps = np.diff(true[order]) / fwhm[order[1:]]
+    step, width = float(np.median(thinned(steps))), float(np.median(thinned(fwhm)))
     hint = "do calibration and scan use one unit?"
     if not step > 0:
         raise CalibrationError("most positions on the axis are repeated")
@@ -78,6 +87,13 @@ def sample(calibration: Calibration, axis: ArrayLike) -> Sampling:
         )
     if fsr and fwhm.max() > fsr / 2:
         raise CalibrationError("response.fwhm: must be at most half of response.fsr")
+    scan_axis = true.view()
+    scan_axis.flags.writeable = False
+    hot = _hot(calibration.detector.hot_pixels, true.size)
+    bins = bins_for(calibration.response, true, order, steps, hot) if calibration.solver.method == "refine" else None
+    if bins is not None:
+        true, hot, order = bins.centres, bins.unusable, np.arange(bins.centres.size)
+        fwhm = fwhm_at(true, calibration.response.fwhm)
     origin = 0.0 if fsr else float(true[order[0]])
     unit = width
     x = (true % fsr if fsr else true - origin) / unit
@@ -85,12 +101,14 @@ def sample(calibration: Calibration, axis: ArrayLike) -> Sampling:
         order = np.argsort(x, kind="stable")
     return Sampling(
         true,
-        _hot(calibration.detector.hot_pixels, true.size),
+        hot,
         order,
         _rounded(x[order]),
         _rounded(fwhm[order] / unit),
         origin,
         unit,
+        bins,
+        scan_axis,
     )
 
 

@@ -21,6 +21,7 @@ CUT = 3.0  # FWHM; longer tails are left out of the seed
 WRAP = 8.0  # FWHM; how much of the next order is laid beside a folded scan
 LEAST_SHARING_DENSITY = 5.5  # samples per FWHM; from about here, binning them costs the seeds nothing
 COVERING_PARTS = 2  # an axis is rounded outward to a power of two that is about this part of its span
+WIDTH_PROBES = 1024  # places across that span at which the width is looked up; it changes slowly
 RINGING_REACH = 8 * NODES_PER_FWHM
 
 
@@ -102,7 +103,7 @@ def _covering_axis(calibration: Calibration, sampling: Sampling, tables: Tables)
     quantum = 2.0 ** np.ceil(np.log2((high - low) / COVERING_PARTS))
     # A third off the multiples, since axes tend to end at round numbers.
     ends = quantum * (np.array([np.floor(low / quantum - 1 / 3), np.ceil(high / quantum - 1 / 3)]) + 1 / 3)
-    probes = np.linspace(ends[0], ends[1], 1024)
+    probes = np.linspace(ends[0], ends[1], WIDTH_PROBES)
     try:
         return even_grid(probes, fwhm_at(probes, calibration.response.fwhm), 2 * NODES_PER_FWHM, 0.0)
     except CalibrationError:  # the law of the width ends there

@@ -62,8 +62,9 @@ class Solver:
         if isinstance(values, np.ma.MaskedArray):
             values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
         samples = np.array(values, float)  # a copy is contiguous and writable, as the core needs
-        if samples.shape != self._sampling.x.shape:
-            raise ValueError(f"the scan has shape {samples.shape}, but the axis has {self._sampling.x.size} samples")
+        if samples.shape != self._sampling.scan_axis.shape:
+            size = self._sampling.scan_axis.size
+            raise ValueError(f"the scan has shape {samples.shape}, but the axis has {size} samples")
         levels = [level for level in (saturation, self._calibration.detector.saturation) if level is not None]
         result = self._method(samples, float(min(levels, default=math.inf)))
         result = with_axis_error(result, self._calibration.axis.error)

@@ -29,7 +29,7 @@ class LastScan:
         return {
             "result": self._body,
             "scan": self._scan,
-            "sigma": self._result._sample_sigmas(),
+            "sigma": self._result._model and self._result._model.sample_sigmas(),
             "saturation": min((float(level) for level in self._levels if level is not None), default=None),
             "curves": _curves(self._result),
         }

@@ -1,11 +1,13 @@
 """A list of components that grows as needed."""
 
-from typing import Any
+from typing import Any, Final
 
 import cython
 import numpy as np
 
 from linestream.solver.refine.records import Component, Components, array_of
+
+LEAST_GROWN: Final = 128
 
 
 class ComponentList:
@@ -21,7 +23,9 @@ class ComponentList:
         """Whether there is room for so many; compiled code answers no if memory has run out."""
         if capacity > len(self.items):
             with cython.gil:
-                self.items = self.array = np.concatenate([self.array, array_of("Component", capacity)])
+                grown = array_of("Component", max(2 * capacity, LEAST_GROWN))
+                grown.view(np.uint8)[: self.array.nbytes] = self.array.view(np.uint8)  # far quicker than by fields
+                self.items = self.array = grown
         return True
 
     def append(self, component: Component) -> None:

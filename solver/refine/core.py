@@ -90,6 +90,7 @@ class Core:
     stated_noise: float
     stated_shot: float
     dark: float
+    samples_a_bin: int
 
     # sample = offset + polarity · scale · value
     offset: float
@@ -114,13 +115,14 @@ class Core:
         self.prices = Prices(self.scan, rules)
         self.search = Search(self.model, self.probes, self.prices, rules)
         self.lone_pairs = LonePairs(self.model, self.prices, self.search.moves.trials)
-        self.reporter = Reporter(self.model, self.noise, self.probes)
+        self.reporter = Reporter(self.model, self.noise, self.probes, frame.samples_a_bin)
         self.order = frame.order
         self.hot = frame.hot
         self.polarity = frame.polarity
         self.stated_noise = frame.noise
         self.stated_shot = frame.shot
         self.dark = frame.dark
+        self.samples_a_bin = frame.samples_a_bin
         self._bands = ComponentList(4)
         self._scratch = np.zeros(self.scan.padded)
 
@@ -157,6 +159,8 @@ class Core:
             self.scan.values[i] = scaled if self.scan.sound[i] else 0.0
         if self.polarity > 0:
             self.damage.find_clipped(UNSTATED if saturation == UNSTATED else (saturation - self.offset) / self.scale)
+        if self.samples_a_bin > 1:
+            self.damage.widen_clipped()
         usable_count: int = 0
         for i in range(size):
             usable_count += self.scan.sound[i]
@@ -344,7 +348,7 @@ class Core:
             self.scan.flags |= SHAPE_MISMATCH
         self.reporter.describe()
         copy(self._scratch, self.noise.variance, 0, size)
-        self.typical_noise = self.scale * sqrt(quantile(self._scratch, size, 0.5))
+        self.typical_noise = self.scale * sqrt(self.samples_a_bin * quantile(self._scratch, size, 0.5))
         copy(self._scratch, self.model.continuum, 0, size)
         for j in range(self.model.fit.components.count):
             if self.model.fit.components.items[j].kind <= BROAD:

@@ -76,6 +76,16 @@ class Damage:
             if reached and end > begin:
                 self._mark_top(begin, end, min(self.knee, 1 - RIPPLE if rough else 1.0) * level)
 
+    def widen_clipped(self) -> None:
+        """For bins: the one on either side of a clipped top may hold clipped samples too."""
+        before = False
+        for i in range(self.scan.size):
+            own = self.scan.clipped[i] != 0
+            if self.scan.sound[i] and (before or (i + 1 < self.scan.size and self.scan.clipped[i + 1])):
+                self.scan.sound[i] = False
+                self.scan.clipped[i] = True
+            before = own
+
     def _mark_top(self, begin: int, end: int, bound: float) -> None:
         while begin > 0 and self.scan.sound[begin - 1] and self.scan.values[begin - 1] >= bound:
             begin -= 1

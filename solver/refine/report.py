@@ -58,11 +58,13 @@ class Reporter:
     lines: Reports  # in the core's units
     component: Indices  # the model's component for each
     count: int
+    _samples_a_bin: int
     _reported: ComponentList
     factor: Floats  # of the final normal equations, as in `Skyline`
     remainder: Remainder
 
-    def __init__(self, model: Model, noise: Noise, probes: Probes) -> None:
+    def __init__(self, model: Model, noise: Noise, probes: Probes, samples_a_bin: int) -> None:
+        self._samples_a_bin = samples_a_bin
         self.model = model
         self.optics = model.optics
         self.scan = model.scan
@@ -170,7 +172,7 @@ class Reporter:
         if tolerance and not self.lines[row].flags & (BLENDED | SATURATED | EDGE):
             self.lines[row].intensity += clamp(self._area_in_residual(line), -0.5 * area * line.area, area * line.area)
         self.lines[row].height = self.optics.height(line)
-        self.lines[row].snr = self.lines[row].height / sqrt(self.noise.variance[line.sample])
+        self.lines[row].snr = self.lines[row].height / sqrt(self._samples_a_bin * self.noise.variance[line.sample])
         self.lines[row].background = self.model.continuum[line.sample]
         stretch = own_stretch(line)
         sigma = widening * sqrt(line.stretch_variance + line.usual_stretch.variance) if line.kind == BROAD else 0.0

@@ -129,8 +129,7 @@ def test_plots_take_a_log_scale(folder, command):
 
 def test_the_plot_shows_each_line_of_a_blend_by_itself():
     axis, values = Lamp(lines=[(300.0, 1e4), (303.5, 5e3)]).scan()
-    exact = parse_calibration('[response]\nshape = "gaussian"\nfwhm = 4\ntolerance = 0\n')
-    result = Solver(exact, axis).solve(values)
+    result = Solver(parse_calibration('[response]\nshape = "gaussian"\nfwhm = 4\n'), axis).solve(values)
     curves = draw_result(Scan(axis, values), result, "", "", period=None).axes[0].lines[-2:]
     tops = [(axis[np.nanargmax(curve.get_ydata())], np.nanmax(curve.get_ydata())) for curve in curves]
     assert np.array(tops) == pytest.approx(np.array([(300, 10_100), (303.5, 4890)]), rel=0.03)
