@@ -100,7 +100,7 @@ class Core:
     mean_background: float
     width_ratio: float
 
-    _bands: ComponentList
+    _found: ComponentList
     _scratch: Floats
 
     def __init__(self, tables: Any, seeder: Any, basis: Any, cells: Any, rules: Any, frame: Any) -> None:
@@ -123,7 +123,7 @@ class Core:
         self.stated_shot = frame.shot
         self.dark = frame.dark
         self.samples_a_bin = frame.samples_a_bin
-        self._bands = ComponentList(4)
+        self._found = ComponentList(4)
         self._scratch = np.zeros(self.scan.padded)
 
     def solve(self, values: Floats, saturation: float, fit: Floats, continuum: Floats) -> Any:
@@ -203,21 +203,18 @@ class Core:
         """Fits and sweeps in turn until nothing changes, and learns anew after each of the first sweeps."""
         least_gain = LEAST_GAIN
         for turn in range(MOST_ROUNDS):
-            unchecked = turn == 0 and learning_rounds > 0 and self.model.shape.tolerance > 0
-            converged = ROUGHLY_CONVERGED if unchecked else CONVERGED
-            if not self._fit_and_infer(ROUGH_STEPS if self.model.shape.tolerance else MOST_STEPS, converged):
+            first = turn == 0 and learning_rounds > 0
+            # With a tolerance, what the seeds taught must be checked at least once on lines that the search has seen.
+            unchecked = first and self.model.shape.tolerance > 0
+            steps = ROUGH_STEPS if self.model.shape.tolerance else MOST_STEPS
+            if not self._fit_and_infer(steps, ROUGHLY_CONVERGED if unchecked else CONVERGED):
                 return False
             if self.search.exhausted() or turn == MOST_ROUNDS - 1:
                 self.scan.flags |= INCOMPLETE
                 break
             before = self.model.components.count
-            # With a tolerance, what the seeds taught must be checked at least once on lines that the search has seen.
-            drifting = (
-                learning_rounds > 0
-                and turn < MOST_LEARNING_ROUNDS
-                and self.model.shape.is_drifting(self.model.components)
-            )
-            if not (self.search.sweep(least_gain) or unchecked or drifting):
+            drifting = learning_rounds > 0 and turn < MOST_LEARNING_ROUNDS and self._is_drifting()
+            if not (self.search.sweep(least_gain) or unchecked or drifting or (first and self._has_bands())):
                 if least_gain == LEAST_GAIN or not self._noise_was_overrated():
                     break
                 least_gain = LEAST_GAIN
@@ -227,9 +224,27 @@ class Core:
                 least_gain = min(2 * least_gain, self.prices.line)
                 continue
             self._learn(False)
-            if turn == 0 and not self._free_peaks():
+            if first and not self._free_peaks():
                 return False
         return True
+
+    def _has_bands(self) -> bool:
+        find_bands(self.model, self._found)
+        return self._found.count > 0
+
+    def _is_drifting(self) -> bool:
+        """Whether the lines' common width is still on its way, and the scan fits well enough to show it."""
+        chi2, freedom = self._chi2()
+        return chi2 < freedom and self.model.shape.is_drifting(self.model.components)
+
+    def _chi2(self) -> tuple[float, float]:
+        """And its degrees of freedom."""
+        chi2 = 0.0
+        freedom = 0.0
+        for i in range(self.scan.size):
+            chi2 += self.scan.sound_weight[i] * self.scan.residual[i] ** 2
+            freedom += (1 - self.scan.leverage[i]) * self.scan.soundness[i]
+        return chi2, max(freedom, 1.0)
 
     def _noise_was_overrated(self) -> bool:
         """Whether a large excess of noise, learnt while lines were still missing, is now gone. If so, learns anew."""
@@ -272,19 +287,20 @@ class Core:
             self.search.prune(self.noise.excess / excess)
             if self.noise.excess < NOISE_SETTLED * excess:
                 break
-        return self._free_peaks()
+        # With no tolerance, such a peak is likelier a faint line that the first sweep will find.
+        return not self.model.shape.tolerance or self._free_peaks()
 
     def _free_peaks(self) -> bool:
         """Makes lines of the peaks in the background, and fits them before its suppleness can count against them."""
-        find_bands(self.model, self._bands)
+        find_bands(self.model, self._found)
         for i in range(self.scan.size):
             self._scratch[i] = self.noise.variance[i] + self.roughness.variance[i]
         if self.model.shape.tolerance:
-            self.steps.replant(self.noise.variance, self._bands)
+            self.steps.replant(self.noise.variance, self._found)
         peaks = self.model.shape.tolerance > 0 and self.seeds.replant(self._scratch)
-        if not (peaks or self._bands.count):
+        if not (peaks or self._found.count):
             return True
-        self.model.adopt(self._bands)
+        self.model.adopt(self._found)
         self.model.adapt_background()
         if not self.model.refit(ROUGH_STEPS, ROUGHLY_CONVERGED):
             return False
@@ -326,12 +342,7 @@ class Core:
 
     def _conclude(self, fit: Floats, continuum: Floats) -> None:
         size = self.scan.size
-        chi2 = 0.0
-        freedom = 0.0
-        for i in range(size):
-            chi2 += self.scan.sound_weight[i] * self.scan.residual[i] ** 2
-            freedom += (1 - self.scan.leverage[i]) * self.scan.soundness[i]
-        freedom = max(freedom, 1.0)
+        chi2, freedom = self._chi2()
         self.reduced_chi2 = chi2 / freedom
         self.width_ratio = self.model.shape.width_ratio(self.model.components)
         spikes = self.damage.spikes + self.model.components.count_of(SPIKE)

@@ -90,6 +90,10 @@ class Moves:
         """Whether mending all of the site's misfit at this price would beat the best trial so far."""
         if self.trials.present_objective + price - self._ceiling > self.trials.best_objective:
             return False
+        return self._may_beat_best(site, price)
+
+    def _may_beat_best(self, site: Site, price: float) -> bool:
+        """The same for what that trial has left of the misfit."""
         if not self.trials.improved:
             return True
         left = self.trials.misfit(site, self.trials.best_residual) + _shape_cost(self.trials.best) - MISFIT_OF_NOISE
@@ -266,8 +270,9 @@ class Moves:
             self._add_band(site)
         self.trials.begin()
         self._add_spikes(site, self.trials.present_objective, self.trials.residual)
-        self.trials.begin()
-        self._add_step(site, self.trials.residual)
+        if self._may_beat_best(site, self.prices.defect):
+            self.trials.begin()
+            self._add_step(site, self.trials.residual)
 
     def _near(self, position: float, half: float) -> tuple[int, int]:
         low, high = self.optics.span(position, half)

@@ -48,6 +48,7 @@ class Search:
     _dropped: ComponentList
     _misfit_tried: Floats  # (cells,) the evidence at which a site last yielded nothing
     _weakness_tried: Floats
+    _changed: Floats  # (cells,) 1 where this sweep has
 
     def __init__(self, model: Model, probes: Probes, prices: Prices, rules: Any) -> None:
         self.model = model
@@ -58,7 +59,7 @@ class Search:
         self.most_lines = rules.most_lines
         self.sites = self._array = array_of("Site", 16)
         self.count = 0
-        self._misfit_tried, self._weakness_tried = np.zeros((2, probes.cells))
+        self._misfit_tried, self._weakness_tried, self._changed = np.zeros((3, probes.cells))
 
     def forget(self) -> None:
         fill(self._misfit_tried, 0.0, 0, self.probes.cells)
@@ -113,6 +114,7 @@ class Search:
         """After `Model.infer`. Returns at how many places the model changed."""
         self.moves.trials.least_gain = least_gain
         self.count = 0
+        fill(self._changed, 0.0, 0, self.probes.cells)
         bands = self.model.components.count_of(BROAD)
         changed = self.prune(1.0)
         if self.model.components.count_of(BROAD) < bands and self.model.shape.exact:
@@ -137,15 +139,23 @@ class Search:
         room = self.model.components.count < self.most_lines
         if site.misfit and not room:
             self.model.scan.flags |= INCOMPLETE
+        # A misfit that a move nearby has since changed must show again.
+        outdated = not site.weakness and self._changed[self._cell(site.position)] > 0
         moves: int = 0
-        while moves < MOST_MOVES_A_SITE and self.moves.explore(site, room, moves == 0):
+        while moves < MOST_MOVES_A_SITE and self.moves.explore(site, room, not (moves or outdated)):
             moves += 1
+            self._note_change()
             room = self.model.components.count < self.most_lines
-        if site.misfit:
+        if site.misfit and not outdated:
             self._misfit_tried[self._cell(site.position)] = 0.0 if moves else site.misfit
         if site.weakness:
             self._weakness_tried[self._cell(site.position)] = 0.0 if moves else site.weakness
         return moves > 0
+
+    def _note_change(self) -> None:
+        low = self.model.optics.x[self.model.local.window.low]
+        high = self.model.optics.x[self.model.local.window.high - 1]
+        fill(self._changed, 1.0, self._cell(low), self._cell(high) + 1)
 
     def _cell(self, position: float) -> int:
         return min(first_at(self.probes.centre, position, 0, self.probes.cells), self.probes.cells - 1)

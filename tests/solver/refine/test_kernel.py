@@ -7,7 +7,7 @@ from synthetic import PROFILES, spectrum
 from linestream.solver.refine.kernel import NARROW_WING_REACH, SHAPE_LOSS, WING_PER_SKEW
 from linestream.solver.refine.records import BROAD, NARROW
 
-FINE = np.linspace(0, 60, 700)  # not so fine as to be binned
+FINE = np.linspace(0, 60, 601)  # not so fine as to be binned
 AIRY = {"shape": "airy", "fsr": 17.0, "background": "constant"}
 WIDENING = {"fwhm": "{ squared = [0.7, 0.01] }"}  # 1 in the middle of the axis
 LINES = {
