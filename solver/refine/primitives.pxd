@@ -68,11 +68,15 @@ cdef inline double quantile(double[::1] values, Py_ssize_t count, double share) 
     # Selection by Lomuto's partition, which has no branch to mispredict. NaN cannot lead it out of the array.
     cdef Py_ssize_t low = 0, high = count, wanted = <Py_ssize_t>(share * (count - 1) + 0.5), split, i
     cdef double pivot, value, first, last
+    cdef unsigned int state = 1
     if count < 1:
         return 0
     while high - low > 1:
-        first = values[low]
-        last = values[high - 1]
+        # The partition leaves ordered data in a pattern on which fixed places would give poor pivots.
+        state = state * 1664525u + 1013904223u
+        first = values[low + <Py_ssize_t>((<unsigned long long>state * (high - low)) >> 32)]
+        state = state * 1664525u + 1013904223u
+        last = values[low + <Py_ssize_t>((<unsigned long long>state * (high - low)) >> 32)]
         pivot = max(min(first, last), min(max(first, last), values[wanted]))
         split = low
         for i in range(low, high):

@@ -43,6 +43,8 @@ SHIFT_PER_TOLERANCE: Final = 0.4  # widths
 UNSEEN_WINGS: Final = 0.08  # of a broad line's area: what a Lorentzian has beyond four widths, amid the background
 # d(H + εM)⁻¹/dε = −H⁻¹MH⁻¹. A step of this size errs by under 1 % in a sigma, and leaves digits enough.
 NOISE_STEP: Final = 0.02
+LEAST_FITTED_SHARE: Final = 0.15  # of the noise of an area that is summed: that of the wings and of the background
+SUM_CORRELATION: Final = 0.8  # of that with the sum, between none for the wings and all for the core
 # A Voigt profile's FWHM is VOIGT_LINEAR · L + √(VOIGT_SQUARE · L² + G²).
 VOIGT_LINEAR: Final = 0.5346
 VOIGT_SQUARE: Final = 0.2166
@@ -169,7 +171,7 @@ class Reporter:
             unseen = _hypot(unseen, UNSEEN_WINGS * (1 - kept_shape(line)) * area * line.area)
         self.lines[row].intensity_sigma = _hypot(self.lines[row].intensity_noise, unseen)
         self.lines[row].flags = self._flags(j) | (POOR_FIT if misfit > 1 or line.sharpness else 0)
-        if tolerance and not self.lines[row].flags & (BLENDED | SATURATED | EDGE):
+        if self._sums_residual(row):
             self.lines[row].intensity += clamp(self._area_in_residual(line), -0.5 * area * line.area, area * line.area)
         self.lines[row].height = self.optics.height(line)
         self.lines[row].snr = self.lines[row].height / sqrt(self._samples_a_bin * self.noise.variance[line.sample])
@@ -185,17 +187,34 @@ class Reporter:
         else:  # the samples do not determine it
             self.scan.flags |= POOR_SCAN
 
+    def _sums_residual(self, row: int) -> bool:
+        return self.model.shape.tolerance > 0 and not self.lines[row].flags & (BLENDED | SATURATED | EDGE)
+
+    def _share_in_area(self, line: Component, i: int) -> float:
+        """What a sample's residual counts toward a lone line's area, which no error of shape may bias."""
+        if abs(self.optics.offset(self.optics.x[i], line.position)) > BLENDING_GAP * width_of(line):
+            return 0.0
+        spacing = 1 / (self.optics.density[i] * self.optics.inverse_fwhm[i])
+        return self.scan.soundness[i] * (self.scan.shape_share[i] + self.scan.gain_share[i]) * spacing
+
     def _area_in_residual(self, line: Component) -> float:
-        """What the residual holds of a lone line's error of shape belongs to its area, which no shape may bias."""
         low, high = self.optics.span(line.position, BLENDING_GAP * width_of(line))
         total = 0.0
         for i in range(low, high):
-            if self.scan.sound[i] and abs(
-                self.optics.offset(self.optics.x[i], line.position)
-            ) < BLENDING_GAP * width_of(line):
-                spacing = 1 / (self.optics.density[i] * self.optics.inverse_fwhm[i])
-                total += (self.scan.shape_share[i] + self.scan.gain_share[i]) * self.scan.residual[i] * spacing
+            total += self._share_in_area(line, i) * self.scan.residual[i]
         return total
+
+    def _noise_with_residual(self, line: Component, of_fit: float) -> float:
+        """With that, the area is in part a plain sum of the samples, and the fit's own noise counts for less."""
+        low, high = self.optics.span(line.position, BLENDING_GAP * width_of(line))
+        summed = 0.0
+        variance = 0.0
+        for i in range(low, high):
+            share = self._share_in_area(line, i)
+            summed += share * (self.scan.values[i] - self.scan.residual[i] - self.model.continuum[i])
+            variance += share * share * self.noise.variance[i]
+        left = max(1 - summed / line.area, LEAST_FITTED_SHARE) * of_fit
+        return sqrt(left * left + variance + 2 * SUM_CORRELATION * left * sqrt(variance))
 
     def _own_width(self, line: Component, stretch: float) -> float:
         """Between the Gaussian and the Lorentzian that would widen the instrument's shape so much, by `wings`.
@@ -273,6 +292,9 @@ class Reporter:
             line = self.model.components.items[self.component[row]]
             if not is_band(line):  # under a band, the noise also decides how supple the background is
                 self.lines[row].intensity_noise *= self._noise_over_sigma(line.area_variance, line.row + AREA)
+                if self._sums_residual(row):
+                    noise = self._noise_with_residual(line, self.lines[row].intensity_noise)
+                    self.lines[row].intensity_noise = min(noise, self.lines[row].intensity_sigma)
             if not len(self.optics.edges):
                 self.lines[row].position_noise *= self._noise_over_sigma(line.position_variance, line.row + POSITION)
 

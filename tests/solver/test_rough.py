@@ -162,6 +162,17 @@ def test_the_noise_errors_are_the_scatter_from_scan_to_scan(flaws):
     assert np.mean(np.abs(pulls(results, source)) < 2) > 0.93
 
 
+def test_the_noise_of_a_bright_lines_area_with_no_shot_noise():
+    axis, areas = np.linspace(0, 200, 1001), np.geomspace(3e3, 1e5, POSITIONS.size)
+    solver = Solver(calibration(tolerance=0.03, background="smooth", detector=""), axis)
+    clean = 20 + PROFILES["gaussian"](axis[:, None] - POSITIONS) @ areas
+    results = [solver.solve(noisy(clean, seed=seed)) for seed in range(40)]
+    ratio = nearest(results, POSITIONS, "intensity").std(axis=0) / nearest(results, POSITIONS, "intensity_noise").mean(
+        0
+    )
+    assert 0.7 < np.median(ratio) < 1.3
+
+
 WRONG_SHAPES = {
     "triangular": PROFILES["triangular"],
     "flat-topped": lambda u: 2.0 ** -((2 * u) ** 4) / 0.993378,
