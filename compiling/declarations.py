@@ -125,6 +125,7 @@ class Core:
         variables = [f"{ast.unparse(part.target)}={self.c_type(part.annotation)}" for part in annotated]
         variables += [f"{name}=bint" for name in _truth_values(node)]
         returned = self.c_type(node.returns)
+        assert returned == "object" or not _has_python_locals(node), f"{node.name} would take the GIL on each call"
         assert node.name.startswith("_") or LANES not in f"{arguments} {returned}", "lanes stay within their module"
         kind = "cdef" if node.name.startswith("_") else "cpdef"
         signature = f"{kind} {returned} {node.name}({', '.join(arguments)})"
@@ -193,6 +194,11 @@ def _truth_values(function: ast.FunctionDef) -> list[str]:
 
     assignments = (node for node in ast.walk(function) if isinstance(node, ast.Assign) and is_test(node.value))
     return sorted({node.targets[0].id for node in assignments if isinstance(node.targets[0], ast.Name)})
+
+
+def _has_python_locals(function: ast.FunctionDef) -> bool:
+    holding = (part for node in ast.walk(function) if isinstance(node, ast.With) for part in ast.walk(node))
+    return any(isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store) for part in holding)
 
 
 def _source_of(node: ast.ImportFrom) -> str:

@@ -23,10 +23,13 @@ class ComponentList:
         """Whether there is room for so many; compiled code answers no if memory has run out."""
         if capacity > len(self.items):
             with cython.gil:
-                grown = array_of("Component", max(2 * capacity, LEAST_GROWN))
-                grown.view(np.uint8)[: self.array.nbytes] = self.array.view(np.uint8)  # far quicker than by fields
-                self.items = self.array = grown
+                self._grow(max(2 * capacity, LEAST_GROWN))
         return True
+
+    def _grow(self, capacity: int) -> Any:
+        grown = array_of("Component", capacity)
+        grown.view(np.uint8)[: self.array.nbytes] = self.array.view(np.uint8)  # far quicker than by fields
+        self.items = self.array = grown
 
     def append(self, component: Component) -> None:
         if self.reserve(self.count + 1):

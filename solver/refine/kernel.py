@@ -30,7 +30,7 @@ from linestream.solver.refine.lanes import (
     transposed,
     truncated,
 )
-from linestream.solver.refine.primitives import Floats, Indices, clamp, cos, exp, first_at, floor, log, sin, sqrt, trunc
+from linestream.solver.refine.primitives import Floats, Indices, clamp, cos, exp, first_at, floor, sin, sqrt, trunc
 from linestream.solver.refine.records import (
     BROAD,
     MOST_PARAMETERS,
@@ -51,6 +51,7 @@ LORENTZIAN_PEAK: Final = 2 / PI
 
 PIECES_PER_FWHM: Final = 32
 FADE_STEPS_PER_DECADE: Final = 2
+FADE_STEP: Final = 10 ** (1 / FADE_STEPS_PER_DECADE)
 # c = (own stretch)^−2.5 gives the Lorentzian share of a Voigt profile to within 0.03 (Thompson, Cox and Hastings).
 SHAPE_LOSS: Final = 2.5
 WING_PER_SKEW: Final = 4.0  # a skew that moves the half-maximum points by a tenth of the width empties one wing
@@ -132,8 +133,12 @@ class Optics:
     def support(self, line: Component, negligible: float) -> tuple[int, int]:
         """The samples at which a line exceeds a level, in whole lanes."""
         contrast = clamp(self.height(line) / negligible, 1.0, 1e30)
-        level = floor(FADE_STEPS_PER_DECADE * log(contrast) / log(10.0)) + 1
-        reach = self.fade[min(level, len(self.fade) - 1)]
+        level: int = 1
+        bound = FADE_STEP
+        while bound <= contrast and level < len(self.fade) - 1:
+            level += 1
+            bound *= FADE_STEP
+        reach = self.fade[level]
         if line.kind == BROAD:
             reach = max(reach if not self.period else 0.0, clamp(0.5 * sqrt(contrast), 2.0, self.broad_wing_reach))
             reach = min(reach, self.broad_wing_reach)

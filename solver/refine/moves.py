@@ -7,7 +7,7 @@ from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import GAUSSIAN_PEAK, SIGMAS_PER_FWHM, Optics, own_stretch, width_of
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.prices import CLEAR_LINE, Prices
-from linestream.solver.refine.primitives import Floats, apart, clamp, exp, floor, log, sqrt
+from linestream.solver.refine.primitives import INFINITY, Floats, apart, clamp, exp, floor, log, sqrt
 from linestream.solver.refine.probes import LEAST_RETAINED
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, STEP, STRETCH, Component, Site
 from linestream.solver.refine.shape import GAUSSIAN_COST
@@ -283,8 +283,10 @@ class Moves:
         low, high = self._near(position, width)
         pull = 0.0
         information = 0.0
+        period = self.optics.period or INFINITY
         for i in range(low, high):
-            square = (self.optics.offset(self.optics.x[i], position) / width) ** 2
+            distance = abs(self.optics.x[i] - position)
+            square = (min(distance, abs(period - distance)) * (1 / width)) ** 2
             response = max(1 - square, 0.0) ** 2 * max(1 - 0.5 * square, 0.0)  # a Gaussian to 7 % of its peak
             pull += self.fit.window.weight[i] * response * residual[i]
             information += self.fit.window.weight[i] * response * response

@@ -53,17 +53,19 @@ class Skyline:
     def __init__(self) -> None:
         self.size = 0
         self.entries = 0
-        self.first, self.origin, self._below = np.zeros((3, 1), np.intp)
-        self.damping, self.least, self.most, self._pull, self.vector, self.solution = np.zeros((6, 1))
+        self._grow(LANES)
         self.matrix, self.factor, self.inverse = np.zeros((3, 1))
+
+    def _grow(self, rows: int) -> Any:
+        indices, floats = np.zeros((3, rows), np.intp), np.zeros((6, rows))
+        self.first, self.origin, self._below = indices
+        self.damping, self.least, self.most, self._pull, self.vector, self.solution = floats
 
     def resize(self, size: int) -> bool:
         """Begins a matrix: set `first`, then call `lay_out`. Compiled, it is false if memory has run out."""
         if round_up(size) > len(self.first):
             with cython.gil:
-                indices, floats = np.zeros((3, 2 * round_up(size)), np.intp), np.zeros((6, 2 * round_up(size)))
-                self.first, self.origin, self._below = indices
-                self.damping, self.least, self.most, self._pull, self.vector, self.solution = floats
+                self._grow(2 * round_up(size))
         self.size = size
         self.padded = round_up(size)
         for row in range(size, self.padded):  # these stay zero, and so are held still

@@ -130,3 +130,9 @@ def test_arithmetic_on_lanes_is_written_as_calls(folder):
         "total = load(values, at + 4)",
         "total = lanes_plus(total, lanes_times(given, lanes_same(at * 2)))",
     ]
+
+
+def test_a_function_that_would_always_take_the_gil_is_refused(folder):
+    (folder / "growing.py").write_text("def grow() -> None:\n    with cython.gil:\n        room = []\n")
+    with pytest.raises(AssertionError, match="grow would take the GIL"):
+        stage(folder, folder / "stage")
