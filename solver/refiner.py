@@ -14,7 +14,7 @@ from linestream.solver.refine.core import Core
 from linestream.solver.refine.report import LINE_FLAGS
 from linestream.solver.refine.scan import MISSING_SAMPLES, NO_DATA, SCAN_FLAGS
 from linestream.solver.result import Line, Result
-from linestream.solver.rules import make_frame, make_rules
+from linestream.solver.rules import make_detection, make_rules
 from linestream.solver.sampling import Sampling
 from linestream.solver.seeder import Seeders
 
@@ -44,7 +44,7 @@ class Refiner:
             self._basis,
             layout.cells(sampling),
             make_rules(calibration, sampling, tables),
-            make_frame(calibration, sampling),
+            make_detection(calibration, sampling),
         )
         # Each thread that solves takes a core's working memory from here, and puts it back.
         self._idle: deque[Core] = deque([self.new_core()], MOST_IDLE_CORES)
@@ -74,9 +74,9 @@ class Refiner:
         return result
 
     def _result(self, core: Core, fit: Array, continuum: Array) -> Result:
-        sampling, settings = self._sampling, self._calibration.solver
+        sampling, settings, frame = self._sampling, self._calibration.solver, core.frame
         units = Units(
-            sampling.origin, sampling.unit, core.offset, core.scale, core.polarity, self._calibration.response.gain
+            sampling.origin, sampling.unit, frame.offset, frame.scale, frame.polarity, self._calibration.response.gain
         )
         reports, components, factor = core.reporter.export(*units, settings.min_snr, settings.min_relative_height)
         if reports is None or not math.isfinite(core.reduced_chi2 + core.mean_background + core.typical_noise):

@@ -33,7 +33,7 @@ class Rules(NamedTuple):
     end_share: float
 
 
-class Frame(NamedTuple):
+class Detection(NamedTuple):
     order: IndexArray  # the scan's sample at each place of the core's axis
     hot: NDArray[np.bool_]  # in the scan's own order
     polarity: float  # −1 for absorption
@@ -43,10 +43,10 @@ class Frame(NamedTuple):
     samples_a_bin: int
 
 
-def make_frame(calibration: Calibration, sampling: Sampling) -> Frame:
+def make_detection(calibration: Calibration, sampling: Sampling) -> Detection:
     detector = calibration.detector
     noise, shot = (None, None) if detector.adapt else (detector.noise, detector.shot)
-    return Frame(
+    return Detection(
         order=sampling.order,
         hot=sampling.hot,
         polarity=-1.0 if calibration.solver.absorption else 1.0,

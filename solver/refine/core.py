@@ -1,4 +1,4 @@
-"""Solves one scan: the order in which the parts are called, and the way in and out of the core's units."""
+"""Solves one scan: the order in which the parts are called."""
 
 from typing import Any, Final
 
@@ -7,21 +7,17 @@ import numpy as np
 
 from linestream.solver.refine.bands import find_bands
 from linestream.solver.refine.components import ComponentList
-from linestream.solver.refine.damage import UNSTATED, Damage, filler
+from linestream.solver.refine.damage import Damage
+from linestream.solver.refine.frame import Frame
 from linestream.solver.refine.lanes import LANES, at_most, lane, load, same, store
 from linestream.solver.refine.lone import LonePairs
 from linestream.solver.refine.model import Model
-from linestream.solver.refine.noise import UNKNOWN, Noise
+from linestream.solver.refine.noise import Noise
 from linestream.solver.refine.prices import Prices
 from linestream.solver.refine.primitives import (
-    INFINITY,
     Floats,
-    Indices,
-    Mask,
-    clamp,
     copy,
     fill,
-    isfinite,
     log,
     quantile,
     sqrt,
@@ -33,8 +29,6 @@ from linestream.solver.refine.roughness import Roughness
 from linestream.solver.refine.scan import (
     EXCESS_NOISE,
     INCOMPLETE,
-    MISSING_SAMPLES,
-    NO_DATA,
     POOR_SCAN,
     SHAPE_MISMATCH,
     Scan,
@@ -43,8 +37,6 @@ from linestream.solver.refine.search import Search
 from linestream.solver.refine.seeds import Seeds
 from linestream.solver.refine.steps import Steps
 
-LEAST_SAMPLES: Final = 8
-LEAST_SHARE: Final = 0.05  # of the samples
 NEGLIGIBLE: Final = 0.03  # sigmas; even a hundred samples cut off at this level change χ² by only 0.1
 
 ROUGH_STEPS: Final = 4  # what these leave undone is finished in windows
@@ -74,6 +66,7 @@ class Core:
     scan: Scan
     probes: Probes
     damage: Damage
+    frame: Frame
     steps: Steps
     seeds: Seeds
     noise: Noise
@@ -83,18 +76,6 @@ class Core:
     lone_pairs: LonePairs
     reporter: Reporter
 
-    # As in `rules.Frame`
-    order: Indices
-    hot: Mask
-    polarity: float
-    stated_noise: float
-    stated_shot: float
-    dark: float
-    samples_a_bin: int
-
-    # sample = offset + polarity · scale · value
-    offset: float
-    scale: float
     reduced_chi2: float
     typical_noise: float
     mean_background: float
@@ -103,11 +84,12 @@ class Core:
     _found: ComponentList
     _scratch: Floats
 
-    def __init__(self, tables: Any, seeder: Any, basis: Any, cells: Any, rules: Any, frame: Any) -> None:
+    def __init__(self, tables: Any, seeder: Any, basis: Any, cells: Any, rules: Any, detection: Any) -> None:
         self.model = Model(tables, basis, rules)
         self.scan = self.model.scan
         self.probes = Probes(cells)
         self.damage = Damage(self.model.optics, self.scan, rules)
+        self.frame = Frame(self.damage, detection)
         self.steps = Steps(self.model)
         self.seeds = Seeds(self.model, self.probes, seeder)
         self.noise = Noise(self.model, self.probes)
@@ -115,72 +97,17 @@ class Core:
         self.prices = Prices(self.scan, rules)
         self.search = Search(self.model, self.probes, self.prices, rules)
         self.lone_pairs = LonePairs(self.model, self.prices, self.search.moves.trials)
-        self.reporter = Reporter(self.model, self.noise, self.probes, frame.samples_a_bin)
-        self.order = frame.order
-        self.hot = frame.hot
-        self.polarity = frame.polarity
-        self.stated_noise = frame.noise
-        self.stated_shot = frame.shot
-        self.dark = frame.dark
-        self.samples_a_bin = frame.samples_a_bin
+        self.reporter = Reporter(self.model, self.noise, self.probes, detection.samples_a_bin)
         self._found = ComponentList(4)
         self._scratch = np.zeros(self.scan.padded)
 
     def solve(self, values: Floats, saturation: float, fit: Floats, continuum: Floats) -> Any:
         """Returns whether a model was fitted. The arrays are (samples,) in the scan's order; two are filled."""
         with cython.nogil:
-            fitted: bool = self._load(values, min(saturation, UNSTATED)) and self._refine()
+            fitted: bool = self.frame.load(values, saturation) and self._refine()
             if fitted:
                 self._conclude(fit, continuum)
         return fitted
-
-    def _load(self, values: Floats, saturation: float) -> bool:
-        """Scales the scan to run from 0 to 2 with its lines pointing up, and sorts out the damaged samples."""
-        size = self.scan.size
-        self.scan.flags = MISSING_SAMPLES if self._has_holes(values) else 0
-        # A clipped sample is a lower bound, which the fit can use only if the lines point up.
-        ceiling = saturation if self.polarity < 0 and saturation != UNSTATED else INFINITY
-        first = 0 if len(self.model.optics.edges) else filler(values, 0, 1)
-        last = size if len(self.model.optics.edges) else size - filler(values, size - 1, -1)
-        lowest = INFINITY
-        highest = -INFINITY
-        for i in range(size):
-            sample = self.order[i]
-            usable = isfinite(values[sample]) and values[sample] < ceiling and not self.hot[sample]
-            self.scan.sound[i] = usable and first <= sample < last
-            self.scan.clipped[i] = False
-            if self.scan.sound[i]:
-                lowest = min(lowest, values[sample])
-                highest = max(highest, values[sample])
-        self.offset = (lowest if self.polarity > 0 else highest) if lowest <= highest else 0.0
-        self.scale = max(0.5 * highest - 0.5 * lowest or abs(highest) or 1.0, 1e-290) if lowest <= highest else 1.0
-        for i in range(size):
-            scaled = self.polarity * 2 * ((0.5 * values[self.order[i]] - 0.5 * self.offset) / self.scale)
-            self.scan.values[i] = scaled if self.scan.sound[i] else 0.0
-        if self.polarity > 0:
-            self.damage.find_clipped(UNSTATED if saturation == UNSTATED else (saturation - self.offset) / self.scale)
-        if self.samples_a_bin > 1:
-            self.damage.widen_clipped()
-        usable_count: int = 0
-        for i in range(size):
-            usable_count += self.scan.sound[i]
-        if usable_count < max(1.0 * LEAST_SAMPLES, LEAST_SHARE * size):
-            self.scan.flags = self.scan.flags & ~MISSING_SAMPLES | NO_DATA
-            self.scan.note_damage()
-        return not self.scan.flags & NO_DATA
-
-    def _has_holes(self, values: Floats) -> bool:
-        """Whether samples are missing, other than the known hot pixels and runs at the ends."""
-        begun = False
-        pending = False
-        for i in range(self.scan.size):
-            if not isfinite(values[i]):
-                pending |= begun and not self.hot[i]
-            elif pending:
-                return True
-            else:
-                begun = True
-        return False
 
     def _refine(self) -> bool:
         self._seed()
@@ -255,9 +182,7 @@ class Core:
         return True
 
     def _seed(self) -> None:
-        floor = UNKNOWN if self.stated_noise == UNKNOWN else min(self.stated_noise / self.scale, 1e15) ** 2
-        shot = UNKNOWN if self.stated_shot == UNKNOWN else min(self.stated_shot / self.scale, 1e15)
-        self.noise.begin(floor, shot, self.polarity, clamp((self.offset - self.dark) / self.scale, -1e15, 1e15))
+        self.frame.begin_noise(self.noise)
         self.damage.find_spikes(self.noise.variance)
         self.scan.note_damage()
         self.model.background.find_extremes(self.scan)
@@ -359,13 +284,13 @@ class Core:
             self.scan.flags |= SHAPE_MISMATCH
         self.reporter.describe()
         copy(self._scratch, self.noise.variance, 0, size)
-        self.typical_noise = self.scale * sqrt(self.samples_a_bin * quantile(self._scratch, size, 0.5))
+        self.typical_noise = self.frame.scale * sqrt(self.frame.samples_a_bin * quantile(self._scratch, size, 0.5))
         copy(self._scratch, self.model.continuum, 0, size)
         for j in range(self.model.fit.components.count):
             if self.model.fit.components.items[j].kind <= BROAD:
                 self.model.fit.jacobian.add_curve(j, self.model.fit.components.items[j].area, self._scratch)
+        self.frame.restore(self._scratch, fit)
+        self.frame.restore(self.model.continuum, continuum)
         self.mean_background = 0.0
         for i in range(size):
-            fit[self.order[i]] = self.offset + self.polarity * self.scale * self._scratch[i]
-            continuum[self.order[i]] = self.offset + self.polarity * self.scale * self.model.continuum[i]
-            self.mean_background += continuum[self.order[i]] * (1 / size)
+            self.mean_background += continuum[i] * (1 / size)

@@ -4,11 +4,11 @@ from typing import Final
 
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.fit import NO_GOAL, Fit
-from linestream.solver.refine.kernel import GAUSSIAN_PEAK, SIGMAS_PER_FWHM, Optics, own_stretch, width_of
+from linestream.solver.refine.kernel import SIGMAS_PER_FWHM, Optics, own_stretch, width_of
+from linestream.solver.refine.matches import Matcher
 from linestream.solver.refine.model import Model
 from linestream.solver.refine.prices import CLEAR_LINE, Prices
-from linestream.solver.refine.primitives import INFINITY, Floats, apart, clamp, exp, floor, log, sqrt
-from linestream.solver.refine.probes import LEAST_RETAINED
+from linestream.solver.refine.primitives import Floats, apart, clamp, exp, log, sqrt
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, STEP, STRETCH, Component, Site
 from linestream.solver.refine.shape import GAUSSIAN_COST
 from linestream.solver.refine.trials import MISFIT_OF_NOISE, Trials
@@ -28,7 +28,6 @@ LEAST_BAND_PAIR_STRETCH: Final = 0.5
 EQUALS: Final = 0.3  # ratio of areas; a fainter neighbour may be a ripple of the instrument's
 MERGING_GAP: Final = 1.5  # widths; further apart, two lines have separate maxima even at a ratio of 3 to 1
 SEARCH_REACH: Final = 1.5  # widths about a site in which a new component is sought
-PLACES_PER_WIDTH: Final = 4
 # A score test before the fit sees only part of the gain, as neighbours and background have taken up the rest.
 LEAST_PROMISE: Final = 0.3  # of the price
 LEAST_MATCH: Final = 0.1  # the same for a line, of which they take up more
@@ -44,6 +43,7 @@ class Moves:
     fit: Fit
     prices: Prices
     trials: Trials
+    _matcher: Matcher
     _first_misfit: float
     _ceiling: float  # the most that a smooth component could gain at the present site
 
@@ -53,6 +53,7 @@ class Moves:
         self.fit = model.local
         self.prices = prices
         self.trials = trials
+        self._matcher = Matcher(model.optics, model.local.window)
 
     def explore(self, site: Site, may_grow: bool, first_visit: bool) -> bool:
         """Tries all that may pay at a site, and returns whether the model changed."""
@@ -169,8 +170,8 @@ class Moves:
 
     def _may_be_spike(self, site: Site, line: Component) -> bool:
         """A line fitted to a spike is too narrow, or leaves one sample far above its neighbours."""
-        low, high = self._near(site.position, site.width)
-        worst, gain, rest = self._worst_samples(low, high, self.trials.residual)
+        low, high = self._matcher.near(site.position, site.width)
+        worst, gain, rest = self._matcher.worst_samples(low, high, self.trials.residual)
         # It also leaves a good part of the spike unexplained, unless the samples are coarse.
         left = gain + rest * (high - low) + line.shape_cost + self.prices.line
         if line.area**2 / line.area_variance * (1 - self.model.scan.leverage[line.sample]) > DOUBTFUL_IN_BLEND * left:
@@ -274,50 +275,15 @@ class Moves:
             self.trials.begin()
             self._add_step(site, self.trials.residual)
 
-    def _near(self, position: float, half: float) -> tuple[int, int]:
-        low, high = self.optics.span(position, half)
-        return max(low, self.fit.window.low), min(high, self.fit.window.high)
-
-    def _match(self, position: float, width: float, residual: Floats) -> tuple[float, float]:
-        """The gain in χ² from a Gaussian at a position, while all else stands still, and its area."""
-        low, high = self._near(position, width)
-        pull = 0.0
-        information = 0.0
-        period = self.optics.period or INFINITY
-        for i in range(low, high):
-            distance = abs(self.optics.x[i] - position)
-            square = (min(distance, abs(period - distance)) * (1 / width)) ** 2
-            response = max(1 - square, 0.0) ** 2 * max(1 - 0.5 * square, 0.0)  # a Gaussian to 7 % of its peak
-            pull += self.fit.window.weight[i] * response * residual[i]
-            information += self.fit.window.weight[i] * response * response
-        if pull > 0 and information > 0:
-            return pull * pull / information, pull / information * width / GAUSSIAN_PEAK
-        return 0.0, 0.0
-
-    def _best_match(self, centre: float, reach: float, width: float, residual: Floats) -> tuple[float, float, float]:
-        """Its position, area and gain."""
-        best = 0.0
-        best_position = centre
-        best_area = 0.0
-        places = floor(min(PLACES_PER_WIDTH * reach / width, 1e3))
-        for place in range(-places, places + 1):
-            position = centre + place * width / PLACES_PER_WIDTH
-            gain, area = self._match(position, width, residual)
-            if gain > best:
-                best = gain
-                best_position = position
-                best_area = area
-        return best_position, best_area, best
-
     def _add_line(self, centre: float, width: float, residual: Floats) -> None:
         fwhm = 1 / self.optics.inverse_fwhm[self.optics.nearest_sample(centre)]
-        position, area, gain = self._best_match(centre, SEARCH_REACH * width, fwhm, residual)
+        position, area, gain = self._matcher.best_line(centre, SEARCH_REACH * width, fwhm, residual)
         if gain > LEAST_MATCH * self.prices.line:
             self.model.shape.add(self.fit.components, NARROW, position, area)
             self.trials.finish()
 
     def _add_band(self, site: Site) -> None:
-        position, area, gain = self._best_match(site.position, site.width, site.width, self.trials.residual)
+        position, area, gain = self._matcher.best_line(site.position, site.width, site.width, self.trials.residual)
         if gain > LEAST_MATCH * self.prices.line:
             self.model.shape.add(self.fit.components, BROAD, position, area)
             self._broaden(self.fit.components.count - 1, site.width)
@@ -325,79 +291,42 @@ class Moves:
 
     def _add_spikes(self, site: Site, objective: float, residual: Floats) -> bool:
         """To the trial under way, one after another while the worst sample stands out. Returns whether it did."""
-        low, high = self._near(site.position, SEARCH_REACH * site.width)
-        worst, gain, rest = self._worst_samples(low, high, residual)
+        low, high = self._matcher.near(site.position, SEARCH_REACH * site.width)
+        worst, gain, rest = self._matcher.worst_samples(low, high, residual)
         if gain < max(LEAST_PROMISE * self.prices.defect, SPIKE_CONTRAST * rest):
             return False
         for j in range(self.fit.components.count):
             if self.fit.components.items[j].kind == SPIKE and apart(self.fit.components.items[j].sample, worst) < 2:
                 return False
         height = residual[worst]
-        beside = 0.5 * (
-            residual[max(worst - 1, self.fit.window.low)]
-            + residual[min(worst + 1, min(self.fit.window.high, self.optics.size) - 1)]
-        )
+        last = min(self.fit.window.high, self.optics.size) - 1
+        beside = 0.5 * (residual[max(worst - 1, self.fit.window.low)] + residual[min(worst + 1, last)])
         coarse = self.optics.density[worst] < LEAST_DEAD_RUN_DENSITY
         if height < 0 and coarse and beside < DIP_SHARE * height:  # the gap between two lines, and no dead pixel
             return False
-        most = self._most_from_spikes(worst, residual)
+        most = self._matcher.most_from_spikes(worst, residual)
         for count in range(MOST_ADJACENT_SPIKES):
-            if objective + self.prices.defect * (count == 0) - most > self.trials.best_objective:
+            if objective + self.prices.defect * (count == 0) - most / PROMISING > self.trials.best_objective:
                 break
             self._add_defect(SPIKE, worst, height)
             objective = self._finish_if_clean(site, self.prices.defect)
-            worst, gain, rest = self._worst_samples(max(worst - 1, low), min(worst + 2, high), self.fit.residual)
+            worst, gain, rest = self._matcher.worst_samples(
+                max(worst - 1, low), min(worst + 2, high), self.fit.residual
+            )
             height = self.fit.residual[worst]
-            most = self._most_from_spikes(worst, self.fit.residual)
+            most = self._matcher.most_from_spikes(worst, self.fit.residual)
             if gain < self.prices.defect or (height < 0 and coarse):
                 break
         return True
 
-    def _most_from_spikes(self, worst: int, residual: Floats) -> float:
-        """What masking a sample and those of its neighbours that err the same way could gain."""
-        gain = 0.0
-        retained = 1.0
-        for i in range(max(worst - 1, self.fit.window.low), min(worst + 2, self.fit.window.high)):
-            if residual[i] * residual[worst] > 0:
-                gain += self.model.scan.sound_weight[i] * residual[i] ** 2
-                retained = min(retained, 1 - self.model.scan.leverage[i])
-        return gain / (PROMISING * max(retained, LEAST_RETAINED))
-
-    def _worst_samples(self, low: int, high: int, residual: Floats) -> tuple[int, float, float]:
-        """The worst sample, its χ², and the mean χ² of the samples that are not next to it."""
-        worst = low
-        most = 0.0
-        for i in range(low, high):
-            if self.model.scan.sound_weight[i] * residual[i] ** 2 > most:
-                worst = i
-                most = self.model.scan.sound_weight[i] * residual[i] ** 2
-        rest = 0.0
-        for i in range(low, high):
-            rest += self.model.scan.sound_weight[i] * residual[i] ** 2 if apart(i, worst) > 1 else 0.0
-        return worst, most, rest / max(high - low - 3, 1)
-
     def _add_step(self, site: Site, residual: Floats) -> None:
-        """To the trial under way, where the residual best matches the sawtooth that a spline leaves of a step."""
+        """To the trial under way."""
         # In a crowd of lines the background is hidden, and a step could only stand in for one of them.
         if not self.model.background.supple or len(self.optics.edges) or self.fit.components.count > 2:
             return
-        low, high = self._near(site.position, SEARCH_REACH * site.width)
-        best = LEAST_PROMISE * self.prices.defect
-        sample: int = -1
-        height = 0.0
-        for after in range(max(low, self.fit.window.low + 1), high):
-            reach = floor(clamp(self.optics.density[after], 3.0, 64.0))
-            pull = 0.0
-            information = 0.0
-            for i in range(max(after - reach, self.fit.window.low), min(after + reach, self.fit.window.high)):
-                tooth = (0.5 if i >= after else -0.5) * (1 - abs(i + 0.5 - after) / reach)
-                pull += self.model.scan.sound_weight[i] * tooth * residual[i]
-                information += self.model.scan.sound_weight[i] * tooth * tooth
-            if pull * pull > best * information:
-                best = pull * pull / information
-                sample = after
-                height = pull / information
-        if sample >= 0:
+        low, high = self._matcher.near(site.position, SEARCH_REACH * site.width)
+        sample, height, gain = self._matcher.best_step(low, high, residual)
+        if gain > LEAST_PROMISE * self.prices.defect:
             self._add_defect(STEP, sample, height)
             begin, end = self.trials.window_for(self.fit.components.items[self.fit.components.count - 1])
             if self.fit.window.low <= begin and end <= self.fit.window.high:
