@@ -81,6 +81,7 @@ class Core:
     mean_background: float
     width_ratio: float
 
+    _learnt_chi2: float  # of the residual from which the noise was last learnt
     _found: ComponentList
     _scratch: Floats
 
@@ -142,8 +143,10 @@ class Core:
             before = self.model.components.count
             drifting = learning_rounds > 0 and turn < MOST_LEARNING_ROUNDS and self._is_drifting()
             if not (self.search.sweep(least_gain) or unchecked or drifting or (first and self._has_bands())):
-                if least_gain == LEAST_GAIN or not self._noise_was_overrated():
+                if not (self._noise_was_overrated(least_gain) or (learning_rounds > 0 and self._noise_is_outdated())):
                     break
+                self._learn(False)
+                self.search.forget()
                 least_gain = LEAST_GAIN
                 continue
             growing = learning_rounds > 0 and self.model.components.count > (1 + GROWING) * before + 1
@@ -173,13 +176,21 @@ class Core:
             freedom += (1 - self.scan.leverage[i]) * self.scan.soundness[i]
         return chi2, max(freedom, 1.0)
 
-    def _noise_was_overrated(self) -> bool:
-        """Whether a large excess of noise, learnt while lines were still missing, is now gone. If so, learns anew."""
-        if not (self.noise.excess > MOST_EXCESS and self.noise.is_overrated(self.roughness.variance, MOST_EXCESS)):
+    def _noise_was_overrated(self, least_gain: float) -> bool:
+        """Whether a large excess of noise, learnt while lines were still missing, is now gone."""
+        if least_gain == LEAST_GAIN or self.noise.excess <= MOST_EXCESS:
             return False
-        self._learn(False)
-        self.search.forget()
-        return True
+        return self.noise.is_overrated(self.roughness.variance, MOST_EXCESS)
+
+    def _noise_is_outdated(self) -> bool:
+        """Whether it was estimated from a residual that has since lost more χ² than χ² scatters by.
+
+        With a tolerance, the search always learns once more from a finished fit.
+        """
+        if self.model.shape.tolerance or not (self.noise.freedom or self.noise.excess > 1):
+            return False
+        chi2, freedom = self._chi2()
+        return self._learnt_chi2 - chi2 > sqrt(2 * freedom)
 
     def _seed(self) -> None:
         self.frame.begin_noise(self.noise)
@@ -251,6 +262,7 @@ class Core:
         self._weigh()
         self.model.adapt_background()
         self.prices.set(self.model.components, self.noise.freedom, True)
+        self._learnt_chi2, _ = self._chi2()
 
     def _weigh(self) -> None:
         least = same(1e300)

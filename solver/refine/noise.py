@@ -20,7 +20,7 @@ IGNORED: Final = 1e100  # the variance of the samples that pad the scan
 LEAST_VARIANCE: Final = 1e-18  # of a scan that runs from 0 to 2: 90 dB down
 TABLE_ERROR: Final = 2e-6  # of the signal: the tabulated shapes are no more exact than this
 
-DARKEST_SHARE: Final = 0.005  # of the samples; a few that are darker still could not tell the floor from nothing
+DARKEST_SHARE: Final = 0.02  # of the samples; a few that are darker still could not tell the floor from nothing
 LEVEL_STRIDE: Final = 5
 GAP_REACH: Final = 4  # samples on either side, most of which must be higher
 GAP_QUARTILE: Final = 0.062  # variances: the lower quartile of such squared differences in normal noise, by simulation
