@@ -46,7 +46,7 @@ def straightened(scan: Scan, calibration: Calibration) -> Scan:
     scale = Scale(calibration.response.fsr, search.sidebands)
     axis, values = at_even_steps(scan.axis, scan.values)
     try:
-        sweep = _find(axis, values, scale, search, calibration)
+        sweep = _find(axis, values, scale, search, calibration, "one_slope" in scan.settings)
     except (SweepError, np.linalg.LinAlgError) as error:
         return _by_stored_curve(scan, calibration, scale, str(error))
     # Zero frequency stays where the calibration put it on the ramp, so that drift shows as drift.
@@ -66,7 +66,9 @@ def straightened(scan: Scan, calibration: Calibration) -> Scan:
     )
 
 
-def _find(axis: Array, values: Array, scale: "Scale", search: SweepSearch, calibration: Calibration) -> "Sweep":
+def _find(
+    axis: Array, values: Array, scale: "Scale", search: SweepSearch, calibration: Calibration, one_slope: bool
+) -> "Sweep":
     """At the calibration's period or, if the ramp has been changed since, at any."""
     from linestream.sweep.orders import FINESSE_RATIO
     from linestream.sweep.straighten import find_sweep
@@ -75,12 +77,12 @@ def _find(axis: Array, values: Array, scale: "Scale", search: SweepSearch, calib
     # No peak is narrower than the cavity makes it, so a higher finesse means that two orders were taken for one.
     highest = FINESSE_RATIO * scale.size / float(fwhm_at(np.zeros(1), calibration.response.fwhm)[0])
     try:
-        sweep = find_sweep(values, scale, period=search.period / float(axis[1] - axis[0]))
+        sweep = find_sweep(values, scale, period=search.period / float(axis[1] - axis[0]), one_slope=one_slope)
         if sweep.finesse < highest:
             return sweep
     except SweepError:
         pass
-    sweep = find_sweep(values, scale)
+    sweep = find_sweep(values, scale, one_slope=one_slope)
     if len(sweep.pairs) < 2:
         raise SweepError("two like peaks lie at another distance than in the calibration, and may be two modes")
     return sweep

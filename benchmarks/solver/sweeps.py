@@ -33,7 +33,7 @@ def _row(points: int, rng: np.random.Generator) -> list[str]:
         step = np.ptp(volts) / LEVELS
         volts = step * np.rint(volts / step)
         began = time.perf_counter()
-        found = straighten(volts, find_sweep(volts, scale, step), scale, zero=0.0)
+        found = straighten(volts, find_sweep(volts, scale, step, one_slope=True), scale, zero=0.0)
         straightened = time.perf_counter()
         lines = pool.solve(found.axis, found.values).lines
         figures.append((straightened - began, time.perf_counter() - straightened, len(lines)))

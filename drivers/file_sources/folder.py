@@ -132,7 +132,7 @@ settle = 1.0            # seconds for which a file must stay unchanged
     def _take(self, version: Version) -> None:
         path = self._folder / version.name
         try:
-            content = read_scans(path, self.config.read)
+            content = read_scans(path, self.config.reading)
             scans, notes, problem = content.scans, content.notes, None
         except ScanFileError as error:
             scans, notes, problem = [], [], str(error)
@@ -151,7 +151,7 @@ settle = 1.0            # seconds for which a file must stay unchanged
         for number, scan in enumerate(scans):
             if number not in self._recorded.get(version, ()):
                 receipt = f"{self._key} {json.dumps([*version, number, len(scans)])}"
-                scaled = replace(scan, settings=self.config.scale)
+                scaled = replace(scan, settings={**self.config.scale, **scan.settings})
                 self._scans.append(replace(scaled, time=saved, identity=name, file=name, receipt=receipt))
 
     def _forget_progress(self, present: set[Version]) -> None:

@@ -43,7 +43,7 @@ loop = true             # start again after the last scan
         self._waiting: deque[Scan] = deque()
         self._notes = NoteLog()
         try:
-            self._loaded = (self._paths[0], read_scans(self._paths[0], self.config.read))
+            self._loaded = (self._paths[0], read_scans(self._paths[0], self.config.reading))
         except ScanFileError as error:
             raise DriverConfigError(f"instrument.files: {error}") from None
 
@@ -60,7 +60,8 @@ loop = true             # start again after the last scan
             self._begin_next_file()
         if not self._is_due(self.config.rate):
             return None
-        return replace(self._waiting.popleft(), time=time.time(), settings={**self.settings, **self.config.scale})
+        scan = self._waiting.popleft()
+        return replace(scan, time=time.time(), settings={**self.settings, **self.config.scale, **scan.settings})
 
     def close(self) -> None:
         """No file is held open."""
@@ -72,7 +73,7 @@ loop = true             # start again after the last scan
         self._files_begun += 1
         if path != self._loaded[0]:
             try:
-                self._loaded = (path, read_scans(path, self.config.read))
+                self._loaded = (path, read_scans(path, self.config.reading))
             except ScanFileError as error:
                 raise DamagedScanError(str(error)) from None
         self._notes.add(path, self._loaded[1].notes)

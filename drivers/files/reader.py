@@ -3,7 +3,7 @@
 Each step goes by the file's structure, never its name. docs/files.md gives the rules.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -59,6 +59,9 @@ def parse_scans(raw: bytes, path: str | PathLike[str], options: ReadOptions) -> 
             named = within_range(named, *options.bounds(), notes)
     except ScanFileError as error:
         raise ScanFileError(f"{path}: {error}") from None
+    if options.range is not None or options.ramp is not None:
+        # If these are Fabry–Pérot traces, the user has seen to it that the ramp does not turn in them.
+        named = [(name, replace(scan, settings={"one_slope": True})) for name, scan in named]
     return ScanFile([scan for _, scan in named], [name for name, _ in named], list(dict.fromkeys(notes))[:_MOST_NOTES])
 
 

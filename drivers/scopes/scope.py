@@ -36,21 +36,29 @@ class ScopeConfig(VisaConfig, frozen=True, kw_only=True):
     invert: bool = False
     range: tuple[float, float] | None = None
     sidebands: Positive | None = None
+    ramp: Channel | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.ramp and self.ramp_channel and self.ramp != self.ramp_channel:
+            raise ValueError("ramp: is another name for ramp_channel; give one of them")
         if (self.fsr is None) == (self.sidebands is None):
             raise ValueError("fsr: give either it or sidebands, to give the axis its scale")
-        if (self.ramp_channel and self.rise_time) or not (self.ramp_channel or self.rise_time or self.range):
+        if (self.monitor and self.rise_time) or not (self.monitor or self.rise_time or self.range):
             raise ValueError("ramp_channel: give either it or rise_time, so that the rising ramp can be found")
         if self.range and not self.range[0] < self.range[1]:
             raise ValueError("range: must run from an earlier time to a later one")
-        if self.ramp_channel == self.channel:
-            raise ValueError("ramp_channel: must differ from channel")
-        if self.volts_per_fsr and (self.ramp_channel is None or self.seconds_per_fsr):
+        if self.monitor == self.channel:
+            raise ValueError(f"{'ramp' if self.ramp else 'ramp_channel'}: must differ from channel")
+        if self.volts_per_fsr and (self.monitor is None or self.seconds_per_fsr):
             raise ValueError("volts_per_fsr: needs ramp_channel, and replaces seconds_per_fsr")
         if self.sidebands and (self.volts_per_fsr or self.seconds_per_fsr or self.finesse):
             raise ValueError("sidebands: takes no volts_per_fsr, seconds_per_fsr or finesse")
+
+    @property
+    def monitor(self) -> int | None:
+        """The channel of the ramp monitor, under either of its keys."""
+        return self.ramp or self.ramp_channel
 
 
 Config = TypeVar("Config", bound=ScopeConfig)
@@ -98,7 +106,7 @@ class Scope(ScpiInstrument[Config]):
 
     @property
     def _channels(self) -> list[int]:
-        return [channel for channel in (self.config.channel, self.config.ramp_channel) if channel]
+        return [channel for channel in (self.config.channel, self.config.monitor) if channel]
 
     def _acquire(self) -> Scan:
         config = self.config
@@ -113,7 +121,7 @@ class Scope(ScpiInstrument[Config]):
             self._knows_old_trace = True
             return self._acquire()  # that trace may be of any age; it serves to recognise a stale one
         self._knows_old_trace = True
-        monitor = self._waveform(config.ramp_channel).upright(invert=False) if config.ramp_channel else None
+        monitor = self._waveform(config.monitor).upright(invert=False) if config.monitor else None
         if monitor is not None and monitor.volts.size != detector.volts.size:
             raise DamagedScanError(f"{self.link.name}: the two channels differ in length")
         return self._scan(detector, monitor, captured)
@@ -125,7 +133,7 @@ class Scope(ScpiInstrument[Config]):
         try:
             ramp, period = self._ramp(detector.seconds, monitor)
             seconds, volts = detector.seconds[ramp], detector.volts[ramp]
-            sweep = find_sweep(volts, scale, detector.step, period, config.finesse)
+            sweep = find_sweep(volts, scale, detector.step, period, config.finesse, one_slope=True)
         except SweepError as error:
             if self._complaint != str(error):
                 log.warning("cannot calibrate the sweep: %s", error)

@@ -156,6 +156,8 @@ def _solve(item: Outcome, calibration: Calibration) -> Outcome:
     if problem := scan.settings.get("sweep_problem"):
         outcome = "the calibration's own sweep is assumed" if "imprecise_sweep" in scan.flags else "it has no lines"
         notes.append(f"a sweep's axis was not found, so {outcome}: {problem}")
+    if doubt := scan.settings.get("sweep_doubt"):
+        notes.append(str(doubt))
     try:
         result = _kept(_pool, calibration).solve(scan.axis, scan.values, scan.saturation)
     except CalibrationError as error:

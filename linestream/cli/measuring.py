@@ -78,7 +78,10 @@ def measure(
         if scale is None:
             return calibrate_lamp(arrays, unit=unit, saturation=saturation, dark=dark, wavelengths=wavelengths)
         if scale.flag == "--fsr":
-            return calibrate_etalon(arrays, scale.size, scale.unit, axis_unit=unit, saturation=saturation, dark=dark)
+            one_slope = all("one_slope" in scan.settings for scan in scans)
+            return calibrate_etalon(
+                arrays, scale.size, scale.unit, axis_unit=unit, saturation=saturation, dark=dark, one_slope=one_slope
+            )
         return calibrate_modulated(arrays, scale.size, scale.unit, saturation=saturation, dark=dark)
     except LampError as error:
         raise RequestError(f"{names}: {error}") from None

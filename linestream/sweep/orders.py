@@ -12,6 +12,8 @@ import numpy as np
 from scipy.special import fdtri
 
 from linestream.sweep.curve import LEEWAY, Curve, fit_curve, terms
+from linestream.sweep.doubts import doubt_about
+from linestream.sweep.mirrors import Mirror, find_mirrors, has_unlike_lines, height_scatter, is_turn, slopes_between
 from linestream.sweep.pairing import (
     MOST_MISMATCH,
     MOST_STRAIN,
@@ -24,7 +26,7 @@ from linestream.sweep.pairing import (
     extended,
     pair_up,
 )
-from linestream.sweep.peaks import find_sweep_peaks
+from linestream.sweep.peaks import find_sweep_peaks, width_noise
 from linestream.sweep.sweep import Array, Peaks, Sweep, SweepError
 from linestream.sweep.turns import find_slopes
 
@@ -38,24 +40,65 @@ ANCHORS, PARTNERS = 5, 16  # tall peaks, and the nearest like ones to each, that
 MOST_SLOPES = 3
 STRANGE_HEIGHT = 0.015  # the mismatch of heights that differ by a fifth
 JITTERS = np.array([0, 0.001, 0.003, 0.01])  # orders, by which vibration may move a peak against its repeat
-WIDTH_NOISE = 3.0  # the relative error of the ratio of two widths, times their signal-to-noise ratio
-SAMPLING_ERROR = 1.0  # the same from straight lines between the samples, times the squared width in samples
 LEAST_FINESSE = 10.0  # wider peaks owe their unequal widths to the background
 MARGIN = 3.0  # FWHM beyond the outermost repeats over which the axis is still trusted
 MOST_MARGIN = 0.25  # orders
 LONE_PAIR_SIGMA = 0.005  # an error this large means that no second pair has measured the curvature
 
 
-def linearise(values: Array, step: float, period: float | None = None, finesse: float | None = None) -> Sweep:
+def linearise(
+    values: Array, step: float, period: float | None = None, finesse: float | None = None, *, one_slope: bool = False
+) -> Sweep:
     """Calibrate one sweep, or raise SweepError. If the ramp turns, its longest slope is taken.
 
     Args:
         values: (samples,) the detector's signal at even times; `step` is that of the digitiser.
         period: roughly how many samples one FSR takes.
         finesse: without `period`, tells one FSR from half or two. With neither, the shortest period that fits holds.
+        one_slope: the user has cut the trace to one slope, so a symmetric spectrum raises no doubt.
     """
     peaks = find_sweep_peaks(values, step)
-    whole_trace = slice(0, values.size)
+    if one_slope and (period or finesse):
+        return _by_repeats(peaks, period, finesse)
+    sweep = _clear_of_turns(peaks, period, finesse)
+    return sweep._replace(doubt=doubt_about(sweep, one_slope))
+
+
+def _clear_of_turns(peaks: Peaks, period: float | None, finesse: float | None) -> Sweep:
+    """The sweep that the repeats give, unless it reaches across a turn; then that of one slope."""
+    try:
+        sweep = _by_repeats(peaks, period, finesse)
+    except SweepError:
+        if slope := _between(find_mirrors(peaks), peaks, period, finesse):
+            return slope
+        raise
+    mirrors = find_mirrors(peaks, height_scatter(sweep))
+    if not (crossed := [each for each in mirrors if sweep.pairs.min() < each.place < sweep.pairs.max()]):
+        return sweep
+    slope = _between(mirrors, peaks, period, finesse)
+    if not any(is_turn(each, sweep) for each in crossed):
+        # Half an order of a symmetric spectrum holds no repeat at a known period, and seldom one among unlike lines.
+        is_likely = any(each.before.size > 1 for each in crossed) and not any(each.on_peak for each in crossed)
+        return slope if slope and (period or (is_likely and has_unlike_lines(slope))) else sweep
+    if slope is None:
+        raise SweepError(
+            "the peaks come mirrored, so the ramp turns, and no line is seen to repeat on one slope. Let the ramp "
+            "span more FSR, better three, and keep one slope with --ramp or --range"
+        )
+    return slope
+
+
+def _between(mirrors: list[Mirror], peaks: Peaks, period: float | None, finesse: float | None) -> Sweep | None:
+    """The sweep of the longest slope on which the peaks repeat."""
+    for slope in slopes_between(mirrors, peaks)[:MOST_SLOPES] if mirrors else ():
+        with suppress(SweepError):
+            if (sweep := _on_one_slope(peaks.within(slope), period, finesse)).whole:
+                return _within_trace(sweep, slope, peaks)
+    return None
+
+
+def _by_repeats(peaks: Peaks, period: float | None, finesse: float | None) -> Sweep:
+    whole_trace = slice(0, peaks.trace.size)
     if period is not None:  # The usual case of a running instrument needs no search for turns.
         with suppress(SweepError):
             if (sweep := _on_one_slope(peaks, period, finesse)).whole:
@@ -254,7 +297,7 @@ def _jitter(peaks: Peaks, pairing: Pairing, finesse: float) -> float:
         return 0.0
     u, both = along(peaks), np.stack([pairing.early, pairing.late])
     changes = np.diff(np.log(peaks.widths[both] * pairing.curve.slope(u[both])), axis=0)[0]
-    noise = WIDTH_NOISE * peaks.trace_noise / peaks.heights[pairing.early] + SAMPLING_ERROR / peaks.widths[both[0]] ** 2
+    noise = width_noise(peaks)[pairing.early]
     excess = np.average(changes**2 - noise**2, weights=peaks.heights[pairing.early] ** 2)
     return float(np.sqrt(max(excess, 0))) / finesse
 

@@ -20,6 +20,9 @@ WIDTH_RATIO = 5.0  # between any peak and the tallest, which may be a blend, or 
 BASELINE_SPAN = 24  # FWHM, beyond which a Lorentzian is under 0.2 %: what varies more slowly is hum or drift
 # The median of a trace lies at least this share of its span below the top. A sinusoid, of finesse 2, has a half.
 LEAST_HEADROOM = 0.35
+WIDTH_NOISE = 3.0  # the relative error of the ratio of two widths, times their signal-to-noise ratio
+SAMPLING_ERROR = 1.0  # the same from straight lines between the samples, times the squared width in samples
+WIDTH_ERROR = 0.02  # the same from neighbours' wings and the background
 
 
 def digitiser_step(values: Array) -> float:
@@ -60,6 +63,11 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, rem
     if np.percentile(widths[heights > heights.max() / 2], 25) < FEWEST_SAMPLES_PER_FWHM:
         raise SweepError("the peaks are too narrow for the sampling; record more points, or span fewer FSR")
     return Peaks(centres[kept], heights, widths, trace, smooth_noise * window**0.5, smooth_noise)
+
+
+def width_noise(peaks: Peaks) -> Array:
+    """(peaks,) the relative error of the ratio of each one's width to that of a like peak."""
+    return WIDTH_NOISE * peaks.trace_noise / peaks.heights + SAMPLING_ERROR / peaks.widths**2
 
 
 def _without_gaps(values: Array) -> Array:

@@ -36,16 +36,24 @@ class Straightened(NamedTuple):
     axis: Array
     values: Array
     flags: tuple[str, ...]
-    settings: dict[str, float]
+    settings: dict[str, float | str]
     error: tuple[tuple[float, float], ...]
 
 
 def find_sweep(
-    values: Array, scale: Scale, step: float | None = None, period: float | None = None, finesse: float | None = None
+    values: Array,
+    scale: Scale,
+    step: float | None = None,
+    period: float | None = None,
+    finesse: float | None = None,
+    *,
+    one_slope: bool = False,
 ) -> Sweep:
     """As `linearise` or `scale_by_sidebands`. The digitiser's `step` is read off the values if it is not known."""
     step = digitiser_step(values) if step is None else step
-    return linearise(values, step, period, finesse) if scale.fsr else scale_by_sidebands(values, step, period)
+    if scale.fsr:
+        return linearise(values, step, period, finesse, one_slope=one_slope)
+    return scale_by_sidebands(values, step, period)
 
 
 def straighten(
@@ -59,9 +67,11 @@ def straighten(
     """
     values = np.where(values >= (np.inf if ceiling is None else ceiling), values, levelled(values, sweep))
     orders = (sweep.orders[sweep.trusted] - (zero if scale.fsr else 0)) * (-1 if falling else 1)
-    settings = {"sweep_sigma": sweep.sigma * scale.size}
+    settings: dict[str, float | str] = {"sweep_sigma": sweep.sigma * scale.size}
+    if sweep.doubt:
+        settings["sweep_doubt"] = sweep.doubt
     if scale.fsr:
-        flags = ("imprecise_sweep",) * (2 * sweep.sigma > PRECISION)
+        flags = ("imprecise_sweep",) * (2 * sweep.sigma > PRECISION or bool(sweep.doubt))
         settings["finesse"] = sweep.finesse
         return Straightened(orders * scale.fsr, values[sweep.trusted], flags, settings, axis_error(sweep, scale))
     return Straightened(orders * scale.size, values[sweep.trusted], (), settings, axis_error(sweep, scale))

@@ -130,11 +130,11 @@ def _read(row: _Row) -> _Reading:
     gaps = np.log(np.diff(row.centres, prepend=row.centres[0] - 1))
     # In FWHM, a gap does not depend on the ramp's speed; but vibration makes widths unsteady.
     gaps = np.stack([gaps, gaps - (row.widths + np.roll(row.widths, 1)) / 2])
-    new_gaps = -np.log((1 - EVEN_MODES) / GAP_RANGE + EVEN_MODES * np.exp(-_cost(np.diff(gaps[0]), GAP_SCATTER)))
+    new_gaps = -np.log((1 - EVEN_MODES) / GAP_RANGE + EVEN_MODES * np.exp(-student_cost(np.diff(gaps[0]), GAP_SCATTER)))
     new_gaps = np.concatenate([[0, np.log(GAP_RANGE)], new_gaps[1:]])
     lag, peak = _LINES[:, None], np.arange(count)
     height_links = _running(_height_cost(row, peak, peak - lag))
-    linked_gaps = _cost(gaps[:, None] - gaps[:, (peak - lag) % count], GAP_SCATTER)
+    linked_gaps = student_cost(gaps[:, None] - gaps[:, (peak - lag) % count], GAP_SCATTER)
     gap_links = _running(np.where(peak > lag, linked_gaps, new_gaps) + CROSSING_COST * row.follows_flyback)
     # What a slope would have cost up to each peak, had it begun at the first.
     through = height_links[:, None] + gap_links
@@ -169,7 +169,7 @@ def _is_needless(row: _Row, gaps: Array) -> Mask:
     return np.asarray((2 if scatters[1] < STEADY * scatters[0] else 1) < _LINES)
 
 
-def _cost(difference: Array, scatter: Array | float) -> Array:
+def student_cost(difference: Array, scatter: Array | float) -> Array:
     """Under Student's t with four degrees of freedom, since one peak may be spoilt."""
     return np.asarray(np.log(8 / 3 * scatter) + 2.5 * np.log1p((difference / scatter) ** 2 / 4))
 
@@ -183,7 +183,7 @@ def _height_cost(row: _Row, peak: Indices, earlier: Indices) -> Array:
     """(height scatters, ...) of each peak as the same line as an earlier one; as a new line where there is none."""
     peak, known = np.minimum(peak, row.centres.size - 1), np.maximum(earlier, 0)
     scatter = np.sqrt(HEIGHT_SCATTERS[:, None, None] ** 2 + row.noise[peak] ** 2 + row.noise[known] ** 2)
-    return np.where(earlier >= 0, _cost(row.heights[peak] - row.heights[known], scatter), np.log(HEIGHT_RANGE))
+    return np.where(earlier >= 0, student_cost(row.heights[peak] - row.heights[known], scatter), np.log(HEIGHT_RANGE))
 
 
 def _opening_costs(row: _Row, gaps: Array, new_gaps: Array) -> Array:
@@ -192,7 +192,7 @@ def _opening_costs(row: _Row, gaps: Array, new_gaps: Array) -> Array:
     step, start = _LINES[:, None], np.arange(count)
     heights = np.cumsum(_height_cost(row, start + step - 1, start - step) * (start + step <= count), axis=1)
     later = np.minimum(start + step, count - 1)
-    mirrored = _cost(gaps[:, later] - gaps[:, (start - step) % count], MIRRORED_GAP_SCATTER)
+    mirrored = student_cost(gaps[:, later] - gaps[:, (start - step) % count], MIRRORED_GAP_SCATTER)
     mirrored = np.cumsum(np.where(start > step, mirrored, new_gaps[later]) * (start + step < count), axis=1)
     before = row.centres[start - 1] - row.centres[np.maximum(start - 1 - step, 0)]
     period = np.maximum(np.maximum(row.centres[later] - row.centres, before), 1)

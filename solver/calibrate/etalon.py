@@ -54,10 +54,14 @@ def calibrate_etalon(
     axis_unit: str = "",
     saturation: float | None = None,
     dark: Dark | None = None,
+    one_slope: bool = False,
 ) -> Findings:
-    """An Airy calibration that turns the scans' axis into the `unit` of `fsr`. Raises LampError."""
+    """An Airy calibration that turns the scans' axis into the `unit` of `fsr`. Raises LampError.
+
+    `one_slope` says that the user has cut the scans to one slope of the ramp.
+    """
     exposures = gather(scans, dark)
-    traces = find_traces(exposures, Scale(fsr))
+    traces = find_traces(exposures, Scale(fsr), one_slope)
     exposures = [trace.exposure for trace in traces]
     detector = measure_detector(exposures, [find_features(exposure) for exposure in exposures], dark, saturation)
     measured = sorted((_measure(trace, detector, fsr) for trace in traces), key=lambda each: each.error)
@@ -102,8 +106,8 @@ def _warnings(measured: _Measured) -> Iterator[str]:
     sweep = measured.trace.sweep
     if len(sweep.pairs) < 2:
         yield (
-            "one repeat cannot show the piezo's curve, nor prove that the two peaks are one line; sweep over three "
-            "orders or more"
+            "one repeat cannot show the piezo's curve, nor prove that the two peaks are one line and the ramp does not "
+            "turn between them; sweep over three orders or more"
         )
     if not sweep.whole:
         low, high = measured.trace.axis[sweep.trusted][[0, -1]]
@@ -111,6 +115,8 @@ def _warnings(measured: _Measured) -> Iterator[str]:
             f"the peaks repeat only from {low:.4g} to {high:.4g}, as if the ramp turns. The trace cannot tell whether "
             "that is the rising slope; give --ramp or --range to be sure"
         )
+    if sweep.doubt:
+        yield sweep.doubt
     if measured.error > LARGE_ERROR:
         yield "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
 

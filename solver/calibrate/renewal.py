@@ -46,7 +46,7 @@ def _without(values: Array, pixels: Sequence[int]) -> Array:
 def _measured(scans: Sequence[RawScan], unit: str, saturation: float | None, fsr: float | None) -> Calibration:
     if fsr is None:
         return calibrate_lamp(scans, unit=unit, saturation=saturation).calibration
-    calibration = calibrate_etalon(scans, fsr, unit, saturation=saturation).calibration
+    calibration = calibrate_etalon(scans, fsr, unit, saturation=saturation, one_slope=True).calibration
     if calibration.sweep and not np.isclose(calibration.sweep.period, fsr, rtol=0.1):
         raise LampError(f"the peaks repeat every {calibration.sweep.period:g}, and the free spectral range is {fsr:g}")
     return calibration

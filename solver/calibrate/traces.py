@@ -36,13 +36,13 @@ class Trace:
         return np.asarray(np.interp(samples, np.arange(self.axis.size), self.sweep.orders))
 
 
-def find_traces(exposures: Sequence[Exposure], scale: Scale) -> list[Trace]:
+def find_traces(exposures: Sequence[Exposure], scale: Scale, one_slope: bool = False) -> list[Trace]:
     """The first few exposures whose sweep can be found. Raises LampError, with the first one's cause, if none can."""
     traces, causes = [], []
     for exposure in exposures[:MOST_TRIED]:
         axis, values = at_even_steps(exposure.axis, exposure.values)
         try:
-            traces.append(Trace(exposure, axis, values, find_sweep(values, scale)))
+            traces.append(Trace(exposure, axis, values, find_sweep(values, scale, one_slope=one_slope)))
         except SweepError as error:
             causes.append(str(error))
         if len(traces) == MOST_SWEEPS:

@@ -2,21 +2,16 @@
 
 import json
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
+from calibrate.made_traces import orders_between, run, save, solved_by_itself, trace
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
-from typer.testing import CliRunner
 
 from linestream import Scan, load_calibration
-from linestream.cli import app
 from linestream.daemon.config import read_calibration_file
 from linestream.daemon.pipeline.scan_solver import ScanSolver
-from linestream.sim_instrument.cavity import Cavity
-from linestream.sim_instrument.optics import Width
-from linestream.sim_instrument.scenes import laser_modes
 from linestream.solver.calibrate.etalon import calibrate_etalon
 from linestream.solver.calibrate.exposures import LampError
 from linestream.sweep.baseline import levelled
@@ -27,28 +22,8 @@ from linestream.sweep.sweep import SweepError
 ONE, TWO = {300.0: 1.0}, {300.0: 1.0, 700.0: 0.5}
 
 
-def trace(modes, finesse=100, samples=8000, ramps=(0.01, 0.99), seed=0, noise=0.01, **effects):
-    """Seconds, detector and monitor over this part of the rising ramp, whose length is 1."""
-    cavity = Cavity(**{"drift": 0.0, **effects})
-    lines = {"positions": np.array([*modes]), "intensities": np.array([*modes.values()])}
-    scene = replace(laser_modes(), **lines, width=Width.constant(1500 / finesse), gain=4000 / finesse, noise=noise)
-    seconds = np.linspace(*ramps, samples) * cavity.rise_time
-    return seconds, *cavity.sweep(scene, seconds, np.random.default_rng(seed))
-
-
 def orders_in(sweep, samples=8000):
     return samples / sweep.period
-
-
-def run(*words):
-    done = CliRunner().invoke(app, list(map(str, words)))
-    assert done.exit_code == 0, done.output
-    return done
-
-
-def save(path, *columns):
-    np.savetxt(path, np.column_stack(columns), delimiter=",")
-    return path
 
 
 def gaps(lines):
@@ -190,14 +165,6 @@ def test_one_command_scales_a_trace_by_its_sidebands(tmp_path):
     assert strong[0]["position_sigma"] > 3 * strong[2]["position_sigma"]
 
 
-def orders_between(sweep, seconds, rise_time=0.01, fall_time=0.0025, orders=3.6):
-    """How far the drive goes from each peak to its repeat, and whether all pairs lie on one slope."""
-    times = np.interp(sweep.pairs, np.arange(seconds.size), seconds)
-    cycle, phase = np.divmod(times, rise_time + fall_time)
-    drive = np.where(phase < rise_time, phase / rise_time, 1 - (phase - rise_time) / fall_time)
-    return np.abs(np.diff(drive)).mean() * orders, np.unique(2 * cycle + (phase > rise_time)).size == 1
-
-
 @pytest.mark.parametrize("modes", [ONE, TWO, {200.0: 1.0, 500.0: 0.7, 1000.0: 0.5}])
 @pytest.mark.parametrize("fall_time", [0.01, 0.001], ids=["triangle", "sawtooth"])
 def test_of_several_ramps_one_slope_is_kept_and_not_the_drives_own_period(modes, fall_time):
@@ -220,11 +187,6 @@ def test_even_modes_that_nearly_fill_an_order_are_not_taken_for_slopes(heights):
     modes = {100.0 + 1300 / len(heights) * number: height for number, height in enumerate(heights)}
     sweep = linearise(trace(modes)[1], 0)
     assert (orders_in(sweep), sweep.whole) == (pytest.approx(3.5, rel=0.06), True)
-
-
-def solved_by_itself(tmp_path, seconds, values):
-    done = run("solve", save(tmp_path / "t.csv", seconds, values), "--fsr", 1500, "--format", "jsonl")
-    return json.loads(done.stdout)["lines"], done.stderr
 
 
 @pytest.mark.parametrize(

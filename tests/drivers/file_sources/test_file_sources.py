@@ -190,3 +190,14 @@ def test_the_readers_notes_are_logged_once(table, inbox, caplog):
     driver.open()
     assert level(driver) == level(driver)
     assert caplog.messages == [f"'a.csv': {note}"]
+
+
+def test_the_keys_of_a_scope_serve_beside_the_readers_table(tmp_path):
+    (tmp_path / "t.csv").write_text("".join(f"{x},{x % 7},{min(x, 200 - x)}\n" for x in range(200)))
+    table = {"driver": "replay", "files": ["t.csv"], "rate": 0, "invert": True, "ramp": 3, "range": [20, 150]}
+    scan = make_driver(table, tmp_path).read()
+    assert (scan.axis[0], scan.axis[-1], scan.values.min()) == (20, pytest.approx(100, abs=3), -6)
+    with pytest.raises(DriverConfigError, match="ramp: differs"):
+        make_driver(table | {"read": {"ramp": 2}}, tmp_path)
+    with pytest.raises(DriverConfigError, match="range: the range must run"):
+        make_driver(table | {"range": [2, 1]}, tmp_path)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from linestream import InstrumentError, parse_calibration
+from linestream import DriverConfigError, InstrumentError, parse_calibration
 from linestream.drivers.registry import make_driver
 from linestream.sim_instrument.cavity import EFFECTS
 from linestream.sim_instrument.scenes import laser_modes
@@ -89,6 +89,14 @@ def test_a_range_of_time_stands_in_for_the_ramp_and_no_hint_is_needed(connect):
     scan = next_scan(driver)
     assert_shows(scan, simulation.scene)
     assert scan.axis_error == ((0, scan.settings["sweep_sigma"]),)
+
+
+@pytest.mark.parametrize("name", [*SCOPES, "red-pitaya"])
+def test_ramp_is_another_name_for_ramp_channel(name, connect, driver_for):
+    simulation, driver = connect(name, ramp_channel=None, ramp=2)
+    assert_shows(next_scan(driver), simulation.scene)
+    with pytest.raises(DriverConfigError, match="ramp: is another name"):
+        driver_for(simulation, ramp=1)
 
 
 def test_sidebands_scale_a_live_sweep(connect):

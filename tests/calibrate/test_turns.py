@@ -1,0 +1,67 @@
+"""Traces without a ramp monitor, whose slopes span so little that the drive's period fits better than the cavity's."""
+
+import json
+
+import numpy as np
+import pytest
+from calibrate.made_traces import orders_between, run, save, solved_by_itself, trace
+
+from linestream.sweep.orders import linearise
+from linestream.sweep.sweep import SweepError
+
+FOUR = {720.0: 0.8, 1200.0: 0.68, 1260.0: 0.55, 1425.0: 1.0}
+ZEEMAN = {500.0: 0.5, 600.0: 1.0, 800.0: 1.0, 900.0: 0.5}
+
+
+@pytest.mark.parametrize("fall_time", [0.01, 0.005])
+@pytest.mark.parametrize("known", [False, True], ids=["any period", "known period"])
+def test_of_several_short_slopes_one_is_kept(fall_time, known):
+    seconds, values, _ = trace(FOUR, 120, 25_000, (0.3, 5.3), orders=1.77, fall_time=fall_time)
+    sweep = linearise(values, 0, 5000 / 1.77 if known else None)
+    assert orders_between(sweep, seconds, fall_time=fall_time, orders=1.77) == (pytest.approx(1, abs=0.1), True)
+
+
+@pytest.mark.parametrize(
+    ("ramps", "fall_time"), [((0.01, 1.99), 0.01), ((0.3, 4.3), 0.005)], ids=["both slopes", "several ramps"]
+)
+def test_slopes_on_which_no_line_repeats_are_refused(ramps, fall_time):
+    values = trace({840.0: 0.75, 1185.0: 1.0}, 80, 20_000, ramps, orders=1.34, fall_time=fall_time)[1]
+    with pytest.raises(SweepError, match=r"the ramp turns.*--ramp or --range"):
+        linearise(values, 0)
+
+
+def test_no_draw_gives_a_wrong_period_without_a_doubt():
+    right = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        modes = dict(zip(rng.permutation(15)[:3] * 100.0 + 50, rng.uniform(0.2, 1, 3), strict=True))
+        ramp = {"orders": rng.uniform(1.15, 1.9), "fall_time": rng.choice([0.01, 0.005])}
+        seconds, values, _ = trace(modes, 80, 10_000, (0.01, 0.99 + 100 * ramp["fall_time"]), seed, **ramp)
+        try:
+            sweep = linearise(values, 0)
+        except SweepError:
+            continue
+        is_right = orders_between(sweep, seconds, **ramp) == (pytest.approx(1, abs=0.1), True)
+        assert is_right or sweep.doubt, seed
+        right += is_right
+    assert right >= 18
+
+
+def test_a_symmetric_spectrum_on_a_bent_sweep_is_not_taken_for_turns():
+    sweep = linearise(trace(ZEEMAN)[1], 0)
+    assert (8000 / sweep.period, sweep.whole, sweep.doubt) == (pytest.approx(3.5, rel=0.05), True, "")
+
+
+def test_what_the_trace_cannot_tell_is_flagged_until_the_user_settles_it(tmp_path):
+    seconds, values, monitor = trace(ZEEMAN, nonlinearity=0)
+    lines, report = solved_by_itself(tmp_path, seconds, values)
+    assert (len(lines), "If the ramp turns or flies back" in report) == (4, True)
+    file = save(tmp_path / "t.csv", seconds, values, monitor)
+    for option, flags in ((("--column", 2), ["imprecise_sweep"]), (("--ramp", 3), [])):
+        done = run("solve", file, "--fsr", 1500, *option, "--format", "jsonl")
+        assert (json.loads(done.stdout)["flags"], "ramp turns" in done.stderr) == (flags, bool(flags))
+
+
+def test_three_unlike_lines_that_pass_for_three_orders_raise_a_doubt():
+    sweep = linearise(trace({150.0: 0.64, 435.0: 0.83, 1065.0: 1.0}, 50, orders=1.27)[1], 0)
+    assert "different lines" in sweep.doubt
