@@ -219,7 +219,8 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
 
 
 def _watches(watching: Watching, result: Result, calibration: Calibration, unit: str) -> Iterator[Finding]:
-    result, keys = Identifier(Questions(None, watching), Warnings()).describe(result, calibration, unit)
+    described = Identifier(Questions(None, watching), Warnings()).describe(result, calibration, unit)
+    result, keys = described.held(), described.keys
     if result.axis is None:
         return
     for watch in watching.watches:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -34,40 +33,6 @@ def with_axis_error(result: Result, error: ErrorTable) -> Result:
         for line, sigma in zip(result.lines, sigmas, strict=True)
     )
     return dataclasses.replace(result, lines=lines, _axis_errors=(*result._axis_errors, error))
-
-
-class Shift(NamedTuple):
-    """What is to be added to all positions, with its two errors, and the indices of the lines that showed it."""
-
-    distance: float
-    sigma: float
-    noise: float
-    anchors: tuple[int, ...]
-
-
-def shifted(result: Result, shift: Shift, fsr: float | None) -> tuple[Result, list[int] | None]:
-    """The result on a shifted axis; and if lines have crossed the end of an order, the former index of each."""
-    distance, sigma, noise, anchors = shift
-    lines = [
-        msgspec.structs.replace(
-            line,
-            position=line.position + distance,
-            position_sigma=math.hypot(line.position_sigma, sigma),
-            position_noise=math.hypot(line.position_noise, noise),
-        )
-        for line in result.lines
-    ]
-    for index in anchors:
-        lines[index] = msgspec.structs.replace(result.lines[index], position=lines[index].position)
-    order = None
-    model = result._model and dataclasses.replace(result._model, shift=distance)
-    if fsr and lines and not 0 <= lines[0].position <= lines[-1].position < fsr:
-        order = sorted(range(len(lines)), key=lambda index: lines[index].position % fsr)
-        lines = [msgspec.structs.replace(lines[index], position=lines[index].position % fsr) for index in order]
-        model = model and model.in_order(order)
-    flags = result.flags if anchors else (*result.flags, "axis_not_held")
-    axis = None if result.axis is None else result.axis + distance
-    return dataclasses.replace(result, lines=tuple(lines), flags=flags, axis=axis, _model=model), order
 
 
 def fwhm_at(axis: Array, law: float | WidthLaw) -> Array:

@@ -1,7 +1,6 @@
 """What a result keeps of its fit, so that a line's curve and any covariance can be worked out when asked for."""
 
 import math
-import struct
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,18 +17,6 @@ if TYPE_CHECKING:
     from linestream.solver.result import Line
 
 _COMPONENT = array_of("Component", 0).dtype
-
-
-def _reader(field: str, code: str) -> struct.Struct:
-    """Of one field of packed components. Just after a solve, NumPy's code has left the cache and is slower."""
-    offset = _COMPONENT.fields[field][1]
-    return struct.Struct(f"{offset}x{code}{_COMPONENT.itemsize - offset - struct.calcsize(code)}x")
-
-
-_ROW = _reader("row", "n")
-_FWHM = _reader("fwhm", "d")
-_AREA = _reader("area", "d")
-_VARIANCES = {AREA: _reader("area_variance", "d"), POSITION: _reader("position_variance", "d")}
 
 
 class Units(NamedTuple):
@@ -61,7 +48,6 @@ class FittedModel:
     remainder: tuple[Any, ...]  # from `Remainder.export`
     reordered: tuple[int, ...] | None = None  # which of `lines` each line of the result is
     reference: int | None = None  # the one from which the result's positions are counted
-    shift: float = 0.0  # what has been added to them since
 
     def _own(self, index: int) -> int:
         return index if self.reordered is None else self.reordered[index]
@@ -76,17 +62,11 @@ class FittedModel:
     @property
     def zero(self) -> float:
         """The true position from which those of the result are counted."""
-        return (0.0 if self.reference is None else self.lines[self.reference].position) - self.shift
+        return 0.0 if self.reference is None else self.lines[self.reference].position
 
     def in_order(self, order: list[int]) -> "FittedModel":
         """For a result whose lines are these of the present one."""
         return replace(self, reordered=tuple(map(self._own, order)))
-
-    def widths(self) -> list[float]:
-        """The calibrated FWHM at each line of the result."""
-        unit = self.units.unit
-        widths = [unit * fwhm for (fwhm,) in _FWHM.iter_unpack(self.components)]
-        return widths if self.reordered is None else [widths[own] for own in self.reordered]
 
     def unreported(self) -> list[tuple[float, float, float, float]]:
         """Position, FWHM, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
@@ -95,23 +75,6 @@ class FittedModel:
         origin, unit, area = self.units.origin - self.zero, self.units.unit, self.units.area
         rows = left_out[["position", "fwhm", "area", "area_variance"]].tolist()
         return [(origin + unit * x, unit * fwhm, area * z, area * math.sqrt(variance)) for x, fwhm, z, variance in rows]
-
-    def parameter(self, index: int, which: int) -> tuple[int, float, float, float, float]:
-        """The AREA or POSITION of a line of the result, in the normal equations.
-
-        That is its row; the root of the inverse's diagonal, or 0 if they do not determine it; the same in true units;
-        and the line's sigma and noise, without the errors of the axis and of a reference line.
-        """
-        own = self._own(index)
-        line, at = self.lines[own], own * _COMPONENT.itemsize
-        row = _ROW.unpack_from(self.components, at)[0] + which
-        deviation = math.sqrt(_VARIANCES[which].unpack_from(self.components, at)[0])
-        if which == AREA:
-            fitted = line.intensity * deviation / _AREA.unpack_from(self.components, at)[0]
-            return row, deviation, fitted, line.intensity_sigma, line.intensity_noise
-        if self.tables.edges.size:  # a shape with no slope is placed by a search
-            deviation = 0.0
-        return row, deviation, self.units.unit * deviation, line.position_sigma, line.position_noise
 
     def curve(self, index: int) -> Array:
         """(samples,) in the scan's order and units."""

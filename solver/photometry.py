@@ -1,11 +1,14 @@
 """Asks more of a result's fit: the intensity at places where it has no line, and the errors of sums over its lines."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import cache
+from weakref import ref
 
 from linestream.solver.fitted import FittedModel
+from linestream.solver.optics import Tables
 from linestream.solver.refine.forced import ForcedFit
+from linestream.solver.refine.kept_fit import KeptFit
+from linestream.solver.refine.line_sum import LineSum
 from linestream.solver.refine.report import LINE_FLAGS
 
 # The factors in a sum, by the index of a result's line and `records.AREA` or `records.POSITION`
@@ -18,54 +21,58 @@ class Photometer:
     """For one thread. It keeps working memory, and no answer depends on earlier scans."""
 
     def __init__(self) -> None:
-        self._loaded: tuple[FittedModel, ForcedFit] | None = None
+        self._fit = KeptFit()
+        self._sum = LineSum(self._fit)
+        self._forced: tuple[Tables, ForcedFit] | None = None
+        self._lines_of: ref[FittedModel] | None = None
+        self._has_equations = False
 
-    def measure(self, model: FittedModel, positions: Sequence[float]) -> list[Forced | None]:
-        """Of narrow lines at these positions, fitted together. None where the scan tells nothing."""
+    def widths(self, model: FittedModel) -> list[float]:
+        """The calibrated FWHM at each line of the result."""
+        self._load_lines(model)
+        widths: list[float] = self._fit.widths()
+        return widths
+
+    def measure(self, model: FittedModel, positions: Sequence[float], shift: float = 0.0) -> list[Forced | None]:
+        """Of narrow lines at these positions, fitted together. None where the scan tells nothing.
+
+        The positions are on an axis to which `shift` has been added.
+        """
+        self._load(model)
+        if self._forced is None or self._forced[0] is not model.tables:
+            self._forced = model.tables, ForcedFit(self._fit, model.tables, model.basis, _name_flags)
         units = model.units
-        measured: list[Forced | None] = self._fit_of(model).measure(
-            positions, units.origin - model.zero, units.unit, units.area
-        )
+        origin = units.origin - model.zero + shift
+        measured: list[Forced | None] = self._forced[1].measure(positions, origin, units.unit, units.area)
         return measured
 
-    def correlation(self, model: FittedModel, first: int, second: int) -> float:
+    def correlation(self, first: int, second: int) -> float:
         """Of two intensities that the last call of `measure` gave, by their index."""
-        return self._fit_of(model).correlation(first, second)
+        assert self._forced
+        return self._forced[1].correlation(first, second)
+
+    def sigma(self, model: FittedModel, terms: Terms) -> float:
+        """Of a sum, without the errors of the axis and of a reference line."""
+        self._load(model)
+        self._sum.take(model, terms)
+        return self._sum.sigma()
 
     def errors(self, model: FittedModel, terms: Terms) -> tuple[float, float]:
-        """The sigma and the noise of a sum, without the errors of the axis and of a reference line.
+        """That, and the noise."""
+        sigma = self.sigma(model, terms)
+        return sigma, min(self._sum.noise(), sigma) if self._fit.has_shape_errors else sigma
 
-        The fit's correlations hold for its own part of each sigma. What it cannot see is independent for each line.
-        The noise is taken to have the same correlations, which in a bright, close blend is only roughly so.
-        """
-        rows, of_fit, of_noise = [], [], []
-        unseen = noise_alone = 0.0
-        for (index, parameter), factor in terms.items():
-            row, deviation, fitted, sigma, noise = model.parameter(index, parameter)
-            unseen += (factor * sigma) ** 2
-            if deviation:
-                fitted = min(max(fitted, noise), sigma)  # a misfit widens the noise and the sigma alike
-                unseen -= (factor * fitted) ** 2
-                rows.append(row)
-                of_fit.append(factor * fitted / deviation)
-                of_noise.append(factor * noise / deviation)
-            else:
-                noise_alone += (factor * noise) ** 2
-        fit = self._fit_of(model)
-        variance = fit.variance(rows, of_fit)
-        noise_variance = variance if of_noise == of_fit else fit.variance(rows, of_noise)
-        sigma = math.sqrt(variance + max(unseen, 0.0))
-        return sigma, min(math.sqrt(noise_variance + noise_alone), sigma)
+    def _load_lines(self, model: FittedModel) -> None:
+        if self._lines_of is None or self._lines_of() is not model:
+            self._lines_of, self._has_equations = None, False
+            self._fit.load_lines(model)
+            self._lines_of = ref(model)
 
-    def _fit_of(self, model: FittedModel) -> ForcedFit:
-        last, fit = self._loaded or (None, None)
-        if fit is None or last is None or last.tables is not model.tables:
-            fit = ForcedFit(model.tables, model.basis, _name_flags)
-        if last is not model:
-            self._loaded = None
-            fit.load(model.factor, model.remainder)
-            self._loaded = model, fit
-        return fit
+    def _load(self, model: FittedModel) -> None:
+        self._load_lines(model)
+        if not self._has_equations:
+            self._fit.load_equations(model)
+            self._has_equations = True
 
 
 @cache

@@ -47,7 +47,7 @@ class Delivery:
         """`began` is the monotonic time at which the scan left the queue."""
         scan = item.scan
         label = {**self._publisher.origin, "sequence": item.sequence, "time": scan.time, "unit": unit}
-        result, described = self.identifier.describe(result, calibration.content, unit)
+        described, held_axis, result = self.identifier.describe(result, calibration.content, unit)
         message = {**described, **label, **self._context(item, calibration)}
         body = encode(message)
         solved = time.monotonic()
@@ -59,7 +59,7 @@ class Delivery:
                 message["journaled"] = False
                 body = encode(message)
         journaled = time.monotonic()
-        axis = scan.axis if result.axis is None else result.axis
+        axis = scan.axis if held_axis is None else held_axis
         arrays = {"axis": axis, "values": scan.values, "fit": result.fit, "continuum": result.continuum}
         self.last_scan = LastScan(
             body, label | arrays, result, scan.saturation, calibration.content.detector.saturation

@@ -1,8 +1,9 @@
 """The stage after the solver, which keeps no memory itself: tracks, the hold on the axis, names, watches and alarms."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
+import msgspec
 
 from linestream.daemon.config import Questions
 from linestream.daemon.health import Warnings
@@ -13,17 +14,26 @@ from linestream.identity.names import Namer
 from linestream.identity.survey import Survey
 from linestream.identity.tracks import Tracker
 from linestream.identity.watches import Watches
-from linestream.solver.axis import fwhm_at, shifted
-from linestream.solver.calibration import Axis, Calibration, CalibrationError
+from linestream.solver.axis import Array
+from linestream.solver.calibration import Axis, Calibration
 from linestream.solver.photometry import Photometer
-from linestream.solver.result import Result
+from linestream.solver.refine.line_table import LineTable, label
+from linestream.solver.result import Line, Result
 
 
 class Described(NamedTuple):
-    """The result on the axis as it is held, and its map with all that this stage adds."""
+    """A result's map, with all that this stage adds."""
 
-    result: Result
     keys: dict[str, Any]
+    axis: Array | None  # (samples,) as it is held
+    solved: Result  # with its lines in the map's order, but on the solver's own axis
+
+    def held(self) -> Result:
+        """The result on the axis as it is held."""
+        if self.keys["axis_shift"] is None:
+            return self.solved
+        lines = msgspec.convert(self.keys["lines"], tuple[Line, ...])
+        return replace(self.solved, lines=lines, flags=tuple(self.keys["flags"]), axis=self.axis)
 
 
 class Identifier:
@@ -32,6 +42,7 @@ class Identifier:
     def __init__(self, questions: Questions, warnings: Warnings) -> None:
         self.questions = questions
         self._warnings = warnings
+        self._table = LineTable()
         self._tracker = Tracker()
         self._photometer = Photometer()
         self._alarms = Alarms()
@@ -47,26 +58,20 @@ class Identifier:
         questions = self.questions
         if questions is not self._in_use or unit != self._unit or calibration.axis is not self._axis:
             self._set_up(questions, unit, calibration.axis)
-        widths = _widths(result, calibration)
-        tracks = self._tracker.follow(result.lines, widths, calibration.response.fsr)
-        shift = None
-        if self._hold.anchors:
-            shift = self._hold.shift(Survey(result, widths, tracks, calibration, self._photometer))
-            result, order = shifted(result, shift, calibration.response.fsr)
-            if order:
-                widths, tracks = [widths[index] for index in order], [tracks[index] for index in order]
-        keys = result.as_dict()
-        for line, track in zip(keys["lines"], tracks, strict=True):
-            line["track"] = track
+        survey = Survey(result, calibration, self._table, self._photometer)
+        keys, tracks = survey.keys, self._tracker.follow(survey.table)
+        label(survey.lines, "track", tracks)
+        shift = self._hold.shift(survey, tracks) if self._hold.anchors else None
+        if shift:
+            survey.move(shift)
+            if not shift.anchors:
+                keys["flags"].append("axis_not_held")
         if self._namer:
-            for line, name in zip(keys["lines"], self._namer.name(result.lines, widths), strict=True):
-                line["name"] = name
-        watched = {}
-        if questions.watching.watches:
-            watched = self._read_watches(Survey(result, widths, tracks, calibration, self._photometer))
-        keys |= {"watched": watched, **self._alarms.judge(questions.watching.alarms, watched)}
+            label(survey.lines, "name", self._namer.name(survey.table))
+        keys["watched"] = watched = self._read_watches(survey)
+        keys |= self._alarms.judge(questions.watching.alarms, watched)
         keys["axis_shift"] = shift.distance if shift else None
-        return Described(result, keys)
+        return Described(keys, survey.axis, survey.solved)
 
     def _read_watches(self, survey: Survey) -> dict[str, Reading]:
         try:
@@ -89,14 +94,3 @@ class Identifier:
             self._warnings.clear("names")
         except ValueError as error:
             self._warnings.set("names", f"lines cannot be named: {error}")
-
-
-def _widths(result: Result, calibration: Calibration) -> list[float]:
-    """The instrument's FWHM at each line."""
-    if result._model:
-        return result._model.widths()
-    response = calibration.response
-    try:
-        return list(fwhm_at(np.array([line.position for line in result.lines]), response.fwhm).tolist())
-    except CalibrationError:  # Positions that count from a reference may lie where the width's law does not hold.
-        return [response.gain * line.intensity / (abs(line.height) or 1) for line in result.lines]

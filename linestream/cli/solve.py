@@ -151,10 +151,10 @@ class _Report:
         print_notes(item.path, [note for note in notes if self._notes[note] <= _MOST_REPEATS])
         unit = self._calibration.axis.unit or item.scan.unit
         labels = {"file": str(item.path), "scan": item.number, "name": item.name, "unit": unit}
-        result, keys = self._identifier.describe(item.result, self._calibration, unit)
-        self._printer.print(labels | keys)
+        described = self._identifier.describe(item.result, self._calibration, unit)
+        self._printer.print(labels | described.keys)
         if self._plot and self._solved <= MOST_PLOTS:
-            self._draw(replace(item, result=result), self._plot, unit)
+            self._draw(replace(item, result=described.held()), self._plot, unit)
 
     def finish(self) -> None:
         for note, count in self._notes.items():

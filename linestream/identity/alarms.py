@@ -12,17 +12,20 @@ class Alarms:
 
     def __init__(self) -> None:
         self._raised: dict[str, AlarmTable] = {}
+        self._names: list[str] = []  # of those, in the tables' order
         self._streaks: dict[AlarmTable, int] = {}  # scans in a row that speak against the present state
         self._tables: Sequence[AlarmTable] = ()
 
     def judge(self, tables: Sequence[AlarmTable], watched: Mapping[str, Reading]) -> dict[str, Any]:
         """A result's `alarms` and `events`. If the tables have changed, an alarm's state goes with its name."""
-        events = [] if tables is self._tables else self._adopt(tables)
+        is_new = tables is not self._tables
+        events = self._adopt(tables) if is_new else []
         for alarm in tables:
             reading = watched[alarm.watch]
             if UNMEASURED in reading["flags"]:
                 continue
-            holds = _holds(alarm, reading)
+            when = alarm.when
+            holds = reading["detected"] == (when == "detected") if when in STATES else _is_beyond(alarm, reading[when])
             if holds == (alarm.name in self._raised):
                 if self._streaks:
                     self._streaks.pop(alarm, None)
@@ -30,7 +33,9 @@ class Alarms:
                 self._streaks[alarm] = streak
             else:
                 events.append(self._change(alarm, reading))
-        return {"alarms": [alarm.name for alarm in tables if alarm.name in self._raised], "events": events}
+        if events or is_new:
+            self._names = [alarm.name for alarm in tables if alarm.name in self._raised]
+        return {"alarms": self._names.copy(), "events": events}
 
     def _change(self, alarm: AlarmTable, reading: Reading) -> dict[str, Any]:
         if self._raised.pop(alarm.name, None) is None:
@@ -46,10 +51,8 @@ class Alarms:
         return [_event(self._raised.pop(name), False, None) for name in list(self._raised) if name not in names]
 
 
-def _holds(alarm: AlarmTable, reading: Reading) -> bool:
-    if alarm.when in STATES:
-        return bool(reading["detected"]) == (alarm.when == "detected")
-    if (value := reading[alarm.when]) is None:
+def _is_beyond(alarm: AlarmTable, value: float | None) -> bool:
+    if value is None:
         return False
     return bool((alarm.above is not None and value > alarm.above) or (alarm.below is not None and value < alarm.below))
 

@@ -2,50 +2,54 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from linestream.identity.survey import Survey
+import msgspec
+
+from linestream.identity.survey import Shift, Survey
 from linestream.identity.tables import WatchTable
-from linestream.solver.axis import Shift
+from linestream.solver.refine.line_table import NO_LINE
 
 # A line that has jumped keeps about its intensity. One that is this much fainter is a stray that has taken its track.
 _MOST_FADING = 4.0
 
 
-class _Sighting(NamedTuple):
+class _Sighting(msgspec.Struct, frozen=True):
     track: int
     intensity: float
 
 
 class AxisHold:
     def __init__(self, watches: Sequence[WatchTable]) -> None:
-        self.anchors = [(w.position, w.tolerance) for w in watches if w.hold_axis and w.position is not None]
+        self.anchors = [(w.position, w.tolerance or 0.0) for w in watches if w.hold_axis and w.position is not None]
         self._sightings: dict[int, _Sighting] = {}
         self._last = Shift(0.0, 0.0, 0.0, ())
 
-    def shift(self, survey: Survey) -> Shift:
+    def shift(self, survey: Survey, tracks: list[int]) -> Shift:
         """The weighted mean of what the anchors ask for. If none shows, the last shift with no `anchors`."""
         moves = {}
         for number, (position, _) in enumerate(self.anchors):
-            if (index := self._find(number, survey)) is not None:
-                self._sightings[number] = _Sighting(survey.tracks[index], survey.lines[index].intensity)
-                moves[index] = survey.offset(position, survey.positions[index] + self._last.distance)
+            if (index := self._find(number, survey, tracks)) != NO_LINE:
+                line = survey.lines[index]
+                self._sightings[number] = _Sighting(tracks[index], line["intensity"])
+                moves[index] = survey.table.offset(position, line["position"] + self._last.distance)
         if not moves:
-            return self._last._replace(anchors=())
-        lines = [survey.lines[index] for index in moves]
-        least = min(line.position_sigma for line in lines)
-        weights = [(least / line.position_sigma) ** 2 for line in lines]
-        total = sum(weights)
-        move = sum(weight * move for weight, move in zip(weights, moves.values(), strict=True)) / total
-        noise = math.hypot(*(weight * line.position_noise for weight, line in zip(weights, lines, strict=True))) / total
-        self._last = Shift(self._last.distance + move, least / math.sqrt(total), noise, tuple(moves))
+            return msgspec.structs.replace(self._last, anchors=())
+        total = weighted = noise = 0.0
+        unit = survey.lines[next(iter(moves))]["position_sigma"]
+        for index, move in moves.items():
+            line = survey.lines[index]
+            weight = (unit / line["position_sigma"]) ** 2
+            total += weight
+            weighted += weight * move
+            noise = math.hypot(noise, weight * line["position_noise"])
+        self._last = Shift(self._last.distance + weighted / total, unit / math.sqrt(total), noise / total, tuple(moves))
         return self._last
 
-    def _find(self, number: int, survey: Survey) -> int | None:
+    def _find(self, number: int, survey: Survey, tracks: list[int]) -> int:
         """By its track, which survives a jump of all lines; or else where the last shift expects it."""
         position, tolerance = self.anchors[number]
-        if (last := self._sightings.get(number)) and last.track in survey.tracks:
-            tracked = survey.tracks.index(last.track)
-            if _MOST_FADING * survey.lines[tracked].intensity > last.intensity:
+        if (last := self._sightings.get(number)) and last.track in tracks:
+            tracked = tracks.index(last.track)
+            if _MOST_FADING * survey.lines[tracked]["intensity"] > last.intensity:
                 return tracked
-        return survey.line_at(position - self._last.distance, tolerance)
+        return survey.table.line_at(position - self._last.distance, tolerance)

@@ -34,6 +34,11 @@ def unmeasured(kind: str) -> Reading:
     return reading(kind, flags=(UNMEASURED,))
 
 
+def joined(flags: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
+    """Each flag once."""
+    return tuple(dict.fromkeys(flags + more)) if flags and more else flags or more
+
+
 def summary_of(reading: Mapping[str, Any]) -> str:
     """For people: "detected, intensity 12.3 ± 1.1, position 278.61 ± 0.04 (blended)"."""
     parts = ["detected" if reading["detected"] else "missing"] * (UNMEASURED not in reading["flags"])

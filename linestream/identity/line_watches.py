@@ -3,16 +3,16 @@
 import math
 from collections.abc import Collection, Sequence
 
-from linestream.identity.fields import UNMEASURED, Reading, reading, unmeasured
+from linestream.identity.fields import UNMEASURED, Reading, joined, reading, unmeasured
 from linestream.identity.survey import Survey
 from linestream.solver.photometry import Terms
-from linestream.solver.refine.naming import DEFAULT_TOLERANCE_FWHM
+from linestream.solver.refine.line_table import DEFAULT_TOLERANCE_FWHM, NO_LINE
 from linestream.solver.refine.records import AREA, POSITION
 
 DETECTION_SIGMAS = 3
 # Of distances from a merged line. The centre of a pair is that much nearer to a line of twice the intensity.
 _SHARING_FACTOR = 2
-Place = tuple[str, float, float | None]  # a watch's name, position and tolerance
+Place = tuple[str, float, float]  # a watch's name, position and tolerance, which is 0 for the default
 
 
 class LineWatches:
@@ -23,17 +23,18 @@ class LineWatches:
         self._survey = survey
         self._lines: dict[str, list[int]] = {}  # those of the result that make up a watch
         self._forced: dict[str, int] = {}  # or its place among those that were fitted afterwards
-        claims: dict[int | None, list[Place]] = {}
+        claims: dict[int, list[Place]] = {}
         for place in places:
-            claims.setdefault(survey.line_at(place[1], place[2]), []).append(place)
-        unfound = claims.pop(None, [])
+            claims.setdefault(survey.table.line_at(place[1], place[2]), []).append(place)
+        unfound = claims.pop(NO_LINE, [])
         for index, claimants in claims.items():
-            assert index is not None
-            owners = claimants if len(claimants) == 1 else self._owners(index, claimants)
-            flags = ("shared",) if len(owners) > 1 else ("blended",) if len(claimants) > 1 else ()
+            if len(claimants) == 1:
+                self._read_found(claimants[0], index, (), claims)
+                continue
+            owners = self._owners(index, claimants)
             for place in claimants:
                 if place in owners:
-                    self._read_found(place, index, flags, claims)
+                    self._read_found(place, index, ("shared",) if len(owners) > 1 else ("blended",), claims)
                 else:
                     unfound.append(place)
         if unfound:
@@ -74,7 +75,7 @@ class LineWatches:
         }
 
     def _pair(self, kind: str, first: str, second: str) -> Reading:
-        return reading(kind, flags=tuple(dict.fromkeys(self.readings[first]["flags"] + self.readings[second]["flags"])))
+        return reading(kind, flags=joined(self.readings[first]["flags"], self.readings[second]["flags"]))
 
     def _are_one(self, first: str, second: str) -> bool:
         if first in self._forced:
@@ -84,46 +85,45 @@ class LineWatches:
     def _owners(self, index: int, claimants: list[Place]) -> list[Place]:
         """A line that stands at one of several watches is no evidence for the others. One between them may be both."""
         line = self._survey.lines[index]
-        distances = [abs(self._survey.offset(line.position, position)) for _, position, _ in claimants]
+        distances = [abs(self._survey.table.offset(line["position"], position)) for _, position, _ in claimants]
         most = _SHARING_FACTOR * min(distances)
         return [place for place, distance in zip(claimants, distances, strict=True) if distance <= most]
 
-    def _read_found(self, place: Place, index: int, flags: tuple[str, ...], taken: Collection[int | None]) -> None:
+    def _read_found(self, place: Place, index: int, flags: tuple[str, ...], taken: Collection[int]) -> None:
         name, position, _ = place
         survey = self._survey
         line = survey.lines[index]
+        # On the watch's own side of the end of a free spectral range, so that a trend does not jump.
+        position = position + survey.table.offset(line["position"], position) if survey.period else line["position"]
         self._lines[name] = [index]
         self.readings[name] = {
             "kind": "line",
             # The search has tested it against nothing, more strictly. Its sigma also holds errors in proportion to it.
             "detected": True,
-            "intensity": line.intensity,
-            "intensity_sigma": line.intensity_sigma,
-            "intensity_noise": line.intensity_noise,
-            # On the watch's own side of the end of a free spectral range, so that a trend does not jump.
-            "position": position + survey.offset(line.position, position) if survey.period else line.position,
-            "position_sigma": line.position_sigma,
-            "position_noise": line.position_noise,
-            "flags": tuple(dict.fromkeys(line.flags + flags)) if flags else line.flags,
+            "intensity": line["intensity"],
+            "intensity_sigma": line["intensity_sigma"],
+            "intensity_noise": line["intensity_noise"],
+            "position": position,
+            "position_sigma": line["position_sigma"],
+            "position_noise": line["position_noise"],
+            "flags": joined(line["flags"], flags) if flags else line["flags"],
             "found": True,
-            "track": survey.tracks[index],
+            "track": line["track"],
         }
-        if "unresolved" in line.flags:
+        if "unresolved" in line["flags"]:
             self._join_halves(place, index, taken)
 
-    def _join_halves(self, place: Place, index: int, taken: Collection[int | None]) -> None:
+    def _join_halves(self, place: Place, index: int, taken: Collection[int]) -> None:
         """A feature that is one line in this scan and a pair in the next must not seem to lose half its light."""
         name, position, tolerance = place
         survey = self._survey
         beside = {(index + side) % len(survey.lines) for side in (-1, 1)}.difference(taken)
-        distances = {k: abs(survey.offset(survey.positions[k], position)) for k in beside}
-        halves = [
-            k for k in beside if "unresolved" in survey.lines[k].flags and survey.matches(k, distances[k], tolerance)
-        ]
+        near = (k for k in beside if survey.table.matches(k, position, tolerance))
+        halves = [k for k in near if "unresolved" in survey.lines[k]["flags"]]
         if not halves:
             return
         self._lines[name] = indices = [index, *sorted(halves)]
-        intensity = sum(survey.lines[k].intensity for k in indices)
+        intensity = sum(survey.lines[k]["intensity"] for k in indices)
         intensity_sigma, intensity_noise = survey.errors({(k, AREA): 1.0 for k in indices})
         offset, terms = self._centre(indices)
         sigma, noise = survey.errors(terms)
@@ -134,8 +134,8 @@ class LineWatches:
             "intensity_sigma": intensity_sigma,
             "intensity_noise": intensity_noise,
             "position": self.readings[name]["position"] + offset,
-            "position_sigma": math.sqrt(sigma**2 + max(line.position_sigma**2 - own_sigma**2, 0)),
-            "position_noise": math.sqrt(noise**2 + max(line.position_noise**2 - own_noise**2, 0)),
+            "position_sigma": math.sqrt(sigma**2 + max(line["position_sigma"] ** 2 - own_sigma**2, 0)),
+            "position_noise": math.sqrt(noise**2 + max(line["position_noise"] ** 2 - own_noise**2, 0)),
         }
 
     def _centre(self, indices: list[int]) -> tuple[float, Terms]:
@@ -143,10 +143,11 @@ class LineWatches:
         if len(indices) == 1:
             return 0.0, {(indices[0], POSITION): 1.0}
         lines = {k: self._survey.lines[k] for k in indices}
-        total = sum(line.intensity for line in lines.values())
-        offsets = {k: self._survey.offset(line.position, lines[indices[0]].position) for k, line in lines.items()}
-        centre = sum(line.intensity * offsets[k] for k, line in lines.items()) / total
-        terms = {(k, POSITION): line.intensity / total for k, line in lines.items()}
+        total = sum(line["intensity"] for line in lines.values())
+        origin = lines[indices[0]]["position"]
+        offsets = {k: self._survey.table.offset(line["position"], origin) for k, line in lines.items()}
+        centre = sum(line["intensity"] * offsets[k] for k, line in lines.items()) / total
+        terms = {(k, POSITION): line["intensity"] / total for k, line in lines.items()}
         return centre, terms | {(k, AREA): (offset - centre) / total for k, offset in offsets.items()}
 
     def _read_unfound(self, places: list[Place]) -> None:
@@ -154,7 +155,7 @@ class LineWatches:
         numbers: dict[float, int] = {}
         for name, position, tolerance in places:
             for at, width, intensity, sigma in unreported:
-                if abs(self._survey.offset(at, position)) <= (tolerance or DEFAULT_TOLERANCE_FWHM * width):
+                if abs(self._survey.table.offset(at, position)) <= (tolerance or DEFAULT_TOLERANCE_FWHM * width):
                     self.readings[name] = _unfound(intensity, sigma, sigma, ())
                     break
             else:

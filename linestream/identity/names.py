@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from linestream.identity.line_lists import KnownLine
+from linestream.solver.refine.line_table import LineTable
 from linestream.solver.refine.naming import Catalogue
-from linestream.solver.result import Line
 
 # An axis without a unit is taken to be in nm, as most are.
 _IN_ONE_NM = {"": 1.0, "nm": 1.0, "a": 10.0, "å": 10.0, "angstrom": 10.0, "µm": 1e-3, "μm": 1e-3, "um": 1e-3}
@@ -25,10 +25,7 @@ class Namer:
         positions = np.array([position for position, _ in places], float)
         self._catalogue = Catalogue(positions, [name for _, name in places], tolerance or 0.0)
 
-    def name(self, lines: Sequence[Line], widths: Sequence[float]) -> list[str | None]:
-        """For lines sorted by position, with the instrument's FWHM (lines,) at each.
-
-        A known line names only the nearest line. Where several do, they are joined by "or", the nearest first.
-        """
-        names: list[str | None] = self._catalogue.name(lines, widths)
+    def name(self, lines: LineTable) -> list[str | None]:
+        """A known line names only the nearest line. Where several do, they are joined by "or", the nearest first."""
+        names: list[str | None] = self._catalogue.name(lines)
         return names

@@ -1,14 +1,17 @@
-"""One scan's lines, as the watches need them: by their place, and with the errors of their sums."""
+"""One scan's lines, as the stage needs them: by their place, on the axis as it is held, and with the errors of sums."""
 
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import msgspec
 import numpy as np
 
-from linestream.solver.calibration import Calibration
+from linestream.solver.axis import fwhm_at
+from linestream.solver.calibration import Calibration, CalibrationError
 from linestream.solver.photometry import Forced, Photometer, Terms
-from linestream.solver.refine.naming import DEFAULT_TOLERANCE_FWHM, MATCHING_SIGMAS
+from linestream.solver.refine.line_table import LineTable
 from linestream.solver.refine.records import AREA
 from linestream.solver.result import Result
 
@@ -16,89 +19,108 @@ from linestream.solver.result import Result
 _AXIS_ERROR_LENGTHS = 6
 
 
+class Shift(msgspec.Struct, frozen=True):
+    """What is to be added to all positions, with its two errors, and the indices of the lines that showed it."""
+
+    distance: float
+    sigma: float
+    noise: float
+    anchors: tuple[int, ...]
+
+
 class Survey:
-    def __init__(
-        self,
-        result: Result,
-        widths: Sequence[float],
-        tracks: Sequence[int],
-        calibration: Calibration,
-        photometer: Photometer,
-    ) -> None:
-        """`widths` is the instrument's FWHM at each line of the result, and `tracks` the number of each."""
-        self.result, self.lines, self.widths, self.tracks = result, result.lines, widths, tracks
+    """It serves until its `table` and `photometer`, which are working memory, are given to the next.
+
+    Attributes:
+        keys: the result's map, to which the stage adds.
+        lines: the lines' maps in that. `table` has their numbers as arrays.
+        solved: the result with its lines in the same order, but never shifted.
+        axis: (samples,) shifted as `lines` are; None if nothing could be fitted.
+    """
+
+    def __init__(self, result: Result, calibration: Calibration, table: LineTable, photometer: Photometer) -> None:
+        self.keys = result.as_dict()
+        self.lines: tuple[dict[str, Any], ...] = self.keys["lines"]
+        self.solved, self.axis, self.table = result, result.axis, table
         self.period = calibration.response.fsr
-        self.positions = [line.position for line in result.lines]
-        self._settings = calibration.solver
+        self._calibration = calibration
         self._photometer = photometer
+        self._shift = 0.0
+        table.read(self.lines, self._widths(), self.period or 0.0)
 
-    def offset(self, position: float, origin: float) -> float:
-        """The shortest way from `origin` to `position`, which may cross the end of a free spectral range."""
-        return math.remainder(position - origin, self.period) if self.period else position - origin
+    def _widths(self) -> list[float]:
+        """The instrument's FWHM at each line."""
+        if self.solved._model:
+            return self._photometer.widths(self.solved._model)
+        lines, response = self.solved.lines, self._calibration.response
+        try:
+            return list(fwhm_at(np.array([line.position for line in lines]), response.fwhm).tolist())
+        except CalibrationError:  # Positions that count from a reference may lie where the width's law does not hold.
+            return [response.gain * line.intensity / (abs(line.height) or 1) for line in lines]
 
-    def matches(self, index: int, distance: float, tolerance: float | None) -> bool:
-        """Whether a line answers a watch that is so far from it."""
-        line, width = self.lines[index], self.widths[index]
-        beyond = distance - (tolerance or DEFAULT_TOLERANCE_FWHM * width)
-        return beyond <= 0 or (beyond <= MATCHING_SIGMAS * line.position_sigma and beyond <= width + line.extra_width)
+    def move(self, shift: Shift) -> None:
+        """Shifts the axis, once at most."""
+        lines, period = self.lines, self.period
+        self._shift = shift.distance
+        self.table.shift(lines, shift.distance, shift.sigma, shift.noise, shift.anchors)
+        if self.axis is not None:
+            self.axis = self.axis + shift.distance
+        if period and lines and not 0 <= lines[0]["position"] <= lines[-1]["position"] < period:
+            self._wrap(period)
 
-    def line_at(self, position: float, tolerance: float | None) -> int | None:
-        """The index of the nearest line, if that matches."""
-        if not (positions := self.positions):
-            return None
-        if self.period:
-            position %= self.period
-        right = bisect_left(positions, position)
-        left = right - 1
-        if 0 < right < len(positions):
-            to_left, to_right = position - positions[left], positions[right] - position
-        else:
-            left, right = len(positions) - 1, 0
-            to_left, to_right = (abs(self.offset(positions[index], position)) for index in (left, right))
-        nearest, distance = (left, to_left) if to_left < to_right else (right, to_right)
-        return nearest if self.matches(nearest, distance, tolerance) else None
-
-    def lines_between(self, low: float, high: float) -> Sequence[int]:
-        """Their indices, in order."""
-        if self.period:
-            return [k for k, position in enumerate(self.positions) if self.is_between(position, low, high)]
-        return range(bisect_left(self.positions, low), bisect_right(self.positions, high))
-
-    def is_between(self, position: float, low: float, high: float) -> bool:
-        return (position - low) % self.period <= high - low if self.period else low <= position <= high
+    def _wrap(self, period: float) -> None:
+        """Lines have crossed the end of an order."""
+        lines, model = self.lines, self.solved._model
+        for line in lines:
+            line["position"] %= period
+        order = sorted(range(len(lines)), key=lambda index: lines[index]["position"])
+        self.lines = self.keys["lines"] = tuple(lines[index] for index in order)
+        solved = tuple(self.solved.lines[index] for index in order)
+        self.solved = replace(self.solved, lines=solved, _model=model and model.in_order(order))
+        self.table.read(self.lines, self._widths(), period)
 
     def forced(self, positions: Sequence[float]) -> list[Forced | None]:
-        model = self.result._model
-        return self._photometer.measure(model, positions) if model and positions else [None] * len(positions)
+        if positions and (model := self.solved._model):
+            return self._photometer.measure(model, positions, self._shift)
+        return [None] * len(positions)
 
     def forced_correlation(self, first: int, second: int) -> float:
         """Of two intensities that the last call of `forced` gave."""
-        return self._photometer.correlation(self.result._fitted(), first, second)
+        return self._photometer.correlation(first, second)
 
     def unreported(self) -> list[tuple[float, float, float, float]]:
         """Position, FWHM, intensity and sigma of the lines that the calibration's thresholds keep out of the result."""
-        is_filtered = self._settings.min_snr or self._settings.min_relative_height
-        return self.result._model.unreported() if is_filtered and self.result._model else []
+        settings, model = self._calibration.solver, self.solved._model
+        if not (model and (settings.min_snr or settings.min_relative_height)):
+            return []
+        return [(position + self._shift, width, z, sigma) for position, width, z, sigma in model.unreported()]
 
-    def errors(self, terms: Terms) -> tuple[float, float]:
-        """The sigma and the noise of a sum. What all positions share, and the axis's own error, are left out."""
-        if self.result._model:
-            return self._photometer.errors(self.result._model, terms)
+    def sigma(self, terms: Terms) -> float:
+        """Of a sum. What all positions share, and the axis's own error, are left out."""
+        if self.solved._model:
+            return self._photometer.sigma(self.solved._model, terms)
+        lines = self.solved.lines
         sigmas = (
-            factor * (self.lines[index].intensity_sigma if parameter == AREA else self.lines[index].position_sigma)
+            factor * (lines[index].intensity_sigma if parameter == AREA else lines[index].position_sigma)
             for (index, parameter), factor in terms.items()
         )
-        return (sigma := math.hypot(*sigmas)), sigma
+        return math.hypot(*sigmas)
+
+    def errors(self, terms: Terms) -> tuple[float, float]:
+        """That, and the noise."""
+        if self.solved._model:
+            return self._photometer.errors(self.solved._model, terms)
+        return (sigma := self.sigma(terms)), sigma
 
     def axis_error_between(self, first: float, second: float) -> float:
         """What the axis's own error does to the distance between two positions. Close ones share most of it."""
-        axis, model = self.result.axis, self.result._model
-        if not self.result._axis_errors or axis is None or model is None:
+        axis, model = self.axis, self.solved._model
+        if not self.solved._axis_errors or axis is None or model is None:
             return 0.0
         length = (self.period or abs(axis[-1] - axis[0])) / _AXIS_ERROR_LENGTHS
-        correlation = math.exp(-0.5 * (self.offset(second, first) / length) ** 2)
-        variance = 0.0
-        for table in self.result._axis_errors:
-            a, b = np.interp([first + model.zero, second + model.zero], *np.transpose(table)).tolist()
+        correlation = math.exp(-0.5 * (self.table.offset(second, first) / length) ** 2)
+        zero, variance = model.zero - self._shift, 0.0
+        for table in self.solved._axis_errors:
+            a, b = np.interp([first + zero, second + zero], *np.transpose(table)).tolist()
             variance += (a - b) ** 2 + 2 * (1 - correlation) * a * b
         return math.sqrt(variance)

@@ -1,10 +1,8 @@
 """Gives each line a number that stays with it from scan to scan."""
 
-from collections.abc import Sequence
-
+from linestream.solver.refine.line_table import LineTable
 from linestream.solver.refine.pairing import Pairing
 from linestream.solver.refine.track_table import TrackTable
-from linestream.solver.result import Line
 
 MOST_ABSENT = 1000
 
@@ -20,10 +18,7 @@ class Tracker:
         """The next scan is of something else."""
         self._tracks.clear(0)
 
-    def follow(self, lines: Sequence[Line], widths: Sequence[float], period: float | None = None) -> list[int]:
-        """The numbers of lines sorted by position.
-
-        `widths` (lines,) is the instrument's FWHM at each; positions repeat after `period`.
-        """
-        numbers: list[int] = self._pairing.advance(self._tracks, lines, widths, period or 0.0, MOST_ABSENT)
+    def follow(self, lines: LineTable) -> list[int]:
+        """The number of each line of the next scan."""
+        numbers: list[int] = self._pairing.advance(self._tracks, lines, MOST_ABSENT)
         return numbers

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from linestream.identity.fields import Reading, unmeasured
-from linestream.identity.laser import read_laser
+from linestream.identity.laser import LaserWatch
 from linestream.identity.line_watches import LineWatches
 from linestream.identity.survey import Survey
 from linestream.identity.tables import WatchTable
@@ -14,19 +14,24 @@ class Watches:
 
     def __init__(self, tables: Sequence[WatchTable]) -> None:
         self._tables = tables
-        self._places = [(each.name, each.position, each.tolerance) for each in tables if each.position is not None]
+        self._places = [(w.name, w.position, w.tolerance or 0.0) for w in tables if w.position is not None]
+        self._ratios = [(watch.name, *watch.ratio) for watch in tables if watch.ratio]
+        self._spacings = [(watch.name, *watch.spacing) for watch in tables if watch.spacing]
+        self._lasers = [(watch.name, LaserWatch(watch)) for watch in tables if watch.laser]
+        self._in_order = {watch.name: unmeasured(watch.kind) for watch in tables}
 
     def read(self, survey: Survey) -> dict[str, Reading]:
         """By name, in the config's order."""
         lines = LineWatches(self._places, survey)
-        readings = lines.readings
-        for watch in self._tables:
-            if watch.ratio:
-                readings[watch.name] = lines.ratio(*watch.ratio)
-            elif watch.spacing:
-                readings[watch.name] = lines.spacing(*watch.spacing)
+        readings = self._in_order | lines.readings
+        for name, above, below in self._ratios:
+            readings[name] = lines.ratio(above, below)
+        for name, start, end in self._spacings:
+            readings[name] = lines.spacing(start, end)
         # Last, since a laser's limit takes the place of the line watches' forced fit.
-        return {each.name: read_laser(each, survey) if each.laser else readings[each.name] for each in self._tables}
+        for name, laser in self._lasers:
+            readings[name] = laser.read(survey)
+        return readings
 
     def unmeasured(self) -> dict[str, Reading]:
         return {watch.name: unmeasured(watch.kind) for watch in self._tables}

@@ -2,11 +2,9 @@
 
 from typing import Any, Final
 
+from linestream.solver.refine.line_table import DEFAULT_TOLERANCE_FWHM, MATCHING_SIGMAS, LineTable
 from linestream.solver.refine.primitives import INFINITY, Floats, first_at
 
-# A line matches a place within this many FWHM, where the two would not be resolved; and within so many of its sigmas.
-DEFAULT_TOLERANCE_FWHM: Final = 0.5
-MATCHING_SIGMAS: Final = 3.0
 MOST_CANDIDATES: Final = 3
 
 
@@ -21,21 +19,16 @@ class Catalogue:
         self._names = names
         self._tolerance = tolerance
 
-    def name(self, lines: Any, widths: Any) -> Any:
-        """A name or None for each of `lines`, which are sorted by position and have these FWHM."""
-        count: int = len(lines)
-        if count != len(widths):
-            raise ValueError("each line needs a width")
-        names: Any = [None] * count
-        following: float = lines[0].position if count else 0.0
+    def name(self, lines: LineTable) -> Any:
+        """A name or None for each line."""
+        names: Any = [None] * lines.count
         border = -INFINITY
         high: int = 0
-        for j in range(count):
-            position = following
-            following = lines[j + 1].position if j + 1 < count else INFINITY
-            sigma: float = lines[j].position_sigma
-            width: float = widths[j]
-            reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * width) + min(MATCHING_SIGMAS * sigma, width)
+        for j in range(lines.count):
+            position = lines.position[j]
+            following = lines.position[j + 1] if j + 1 < lines.count else INFINITY
+            width = lines.width[j]
+            reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * width) + min(MATCHING_SIGMAS * lines.sigma[j], width)
             low = first_at(self._positions, max(position - reach, border), high, len(self._positions))
             border = 0.5 * (position + following)
             high = first_at(self._positions, min(position + reach, border), low, len(self._positions))

@@ -4,8 +4,9 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.refine.primitives import INFINITY, Floats, Indices, apart, exp, first_at, log, quantile, sqrt
-from linestream.solver.refine.track_table import TrackTable, within_period
+from linestream.solver.refine.line_table import LineTable, within_period
+from linestream.solver.refine.primitives import INFINITY, Floats, Indices, apart, exp, log, quantile, sqrt
+from linestream.solver.refine.track_table import TrackTable
 
 # A track that was seen this often is remembered however long it is absent. Any other may be a stray line.
 ESTABLISHED_SCANS: Final = 3
@@ -52,30 +53,24 @@ class Pairing:
         self._anchors, self._strongest = np.zeros((2, 2 * ANCHORS), np.intp)
         self._values = np.zeros(ANCHORS)
         self._candidates, self._track_of, self._line_of = np.zeros((3, 1), np.intp)
-        self._widths, self._keys, self._costs = np.zeros((3, 1))
+        self._keys, self._costs = np.zeros((2, 1))
 
-    def advance(self, tracks: TrackTable, lines: Any, widths: Any, period: float, most_absent: int) -> Any:
-        """Brings `tracks` up to date, and returns the number of each of `lines`, which are sorted by position.
-
-        `widths` is the FWHM at each; `period` may be 0.
-        """
-        if len(widths) != len(lines):
-            raise ValueError("each line needs a width")
+    def advance(self, tracks: TrackTable, lines: LineTable, most_absent: int) -> Any:
+        """Brings `tracks` up to date, and returns the number of each line."""
         self._tracks = tracks
-        self._period = period
+        self._period = lines.period
+        self._widths = lines.width
         self._found.read(lines)
         self._absent.clear(tracks.count)
         room = max(CANDIDATES * self._found.count, tracks.count)
         if room > len(self._keys):
             self._candidates, self._track_of, self._line_of = np.zeros((3, 2 * room), np.intp)
-            self._widths, self._keys, self._costs = np.zeros((3, 2 * room))
-        for line in range(self._found.count):
-            self._widths[line] = widths[line]
+            self._keys, self._costs = np.zeros((2, 2 * room))
         self._pair()
         self._number()
         self._keep_absent(self._common_move(), most_absent)
         tracks.clear(self._found.count + self._absent.count)
-        tracks.merge(self._found, self._absent, period)
+        tracks.merge(self._found, self._absent, lines.period)
         return self._found.numbers()
 
     def _pair(self) -> None:
@@ -169,10 +164,14 @@ class Pairing:
 
     def _price(self, shift: float, gain: float) -> None:
         count = self._tracks.count
+        following: int = 0
         for line in range(self._found.count):
             before = within_period(self._found.position[line] - shift, self._period)
-            first = first_at(self._tracks.position, before, 0, count) + CANDIDATES * count - CANDIDATES // 2
-            track = first % count
+            if following and self._tracks.position[following - 1] >= before:  # round the end of an order
+                following = 0
+            while following < count and self._tracks.position[following] < before:
+                following += 1
+            track = (following + CANDIDATES * count - CANDIDATES // 2) % count
             for c in range(CANDIDATES * line, CANDIDATES * (line + 1)):
                 self._candidates[c] = track
                 self._costs[c] = self._cost(line, track, before, gain)

@@ -74,6 +74,15 @@ class Skyline:
 
     def lay_out(self) -> bool:
         """Makes room for a zero matrix and right-hand side. False if they are too large."""
+        if not self.make_room():
+            return False
+        fill(self.matrix, 0.0, 0, self.entries)
+        fill(self.vector, 0.0, 0, self.padded)
+        self.free_all()
+        return True
+
+    def make_room(self) -> bool:
+        """That alone, for a factor that is to be copied in."""
         entries: int = 0
         for row in range(0, self.size, LANES):
             begin = min(self.first[row], self.first[row + 1], self.first[row + 2], self.first[row + 3])
@@ -88,9 +97,6 @@ class Skyline:
             with cython.gil:
                 self.matrix, self.factor, self.inverse = np.empty((3, 2 * entries))
         self.entries = entries
-        fill(self.matrix, 0.0, 0, entries)
-        fill(self.vector, 0.0, 0, self.padded)
-        self.free_all()
         return True
 
     def dense(self, size: int) -> bool:

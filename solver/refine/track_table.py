@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from linestream.solver.refine.primitives import Floats, Indices, floor, log
+from linestream.solver.refine.line_table import LineTable, within_period
+from linestream.solver.refine.primitives import Floats, Indices, log
 
 
 class TrackTable:
@@ -30,18 +31,16 @@ class TrackTable:
             self.number, self.seen, self.missed = np.zeros((3, 2 * capacity), np.intp)
             self.position, self.sigma, self.level = np.zeros((3, 2 * capacity))
 
-    def read(self, lines: Any) -> Any:
-        """Fills it with a sequence of `Line`."""
-        self.clear(len(lines))
-        for line in lines:
-            intensity: float = line.intensity
-            self.number[self.count] = 0
-            self.position[self.count] = line.position
-            self.sigma[self.count] = line.position_sigma
-            self.level[self.count] = log(max(intensity, 1e-300))
-            self.seen[self.count] = 1
-            self.missed[self.count] = 0
-            self.count += 1
+    def read(self, lines: LineTable) -> Any:
+        self.clear(lines.count)
+        self.count = lines.count
+        for row in range(lines.count):
+            self.number[row] = 0
+            self.position[row] = lines.position[row]
+            self.sigma[row] = lines.sigma[row]
+            self.level[row] = log(max(lines.intensity[row], 1e-300))
+            self.seen[row] = 1
+            self.missed[row] = 0
 
     def numbers(self) -> Any:
         numbers: Any = [0] * self.count
@@ -77,8 +76,3 @@ class TrackTable:
                 self.put(place, self, place - 1)
                 self.put(place - 1, self, self.count)
                 place -= 1
-
-
-def within_period(position: float, period: float) -> float:
-    """From 0 to `period`, unless that is 0."""
-    return position - period * floor(position / period) if period else position

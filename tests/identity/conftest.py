@@ -25,9 +25,10 @@ class Stage:
         self.identifier.questions = Questions(None, Watching(tables, msgspec.convert(alarms, tuple[AlarmTable, ...])))
 
     def __call__(self, values):
-        self.result, keys = self.identifier.describe(self.solver.solve(values), self.calibration, "")
+        described = self.identifier.describe(self.solver.solve(values), self.calibration, "")
+        self.result = described.held()
         assert not self.warnings.standing()
-        return keys
+        return described.keys
 
     def series(self, clean, scans=200):
         """For each watch and key, its values in so many noisy scans. None becomes NaN."""

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from linestream import Line
 from linestream.identity.line_lists import KnownLine, built_in_lines, read_line_list
 from linestream.identity.names import Namer
+from linestream.solver.refine.line_table import LineTable
 
 NIST = """\
 element,sp_num,obs_wl_vac(nm),ritz_wl_vac(nm),intens,
@@ -16,8 +16,9 @@ Fe,1,="",="",="",
 
 
 def names(known, positions, unit="nm", tolerance=None, width=1.0):
-    lines = [Line(position, 0.001, 1.0, 0.1) for position in positions]
-    return Namer(known, unit, tolerance).name(lines, np.full(len(lines), width, float))
+    lines = [{"position": x, "position_sigma": 0.001, "intensity": 1, "extra_width": 0} for x in positions]
+    (table := LineTable()).read(lines, np.full(len(lines), width, float), 0)
+    return Namer(known, unit, tolerance).name(table)
 
 
 def listed(tmp_path, text, vacuum=False, encoding="utf-8"):

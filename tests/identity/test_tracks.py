@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 
-from linestream import Line
 from linestream.identity import tracks
+from linestream.solver.refine.line_table import LineTable
 
 
-def follow(tracker, scan, period=None):
+def follow(tracker, scan, period=0):
     """A scan has positions, or pairs of position and intensity. The FWHM is 1."""
     pairs = [line if isinstance(line, tuple) else (line, 100.0) for line in scan]
-    lines = [Line(position, 0.01, intensity, 1.0) for position, intensity in pairs]
-    return tracker.follow(lines, np.ones(len(lines)), period)
+    lines = [{"position": x, "position_sigma": 0.01, "intensity": z, "extra_width": 0} for x, z in pairs]
+    (table := LineTable()).read(lines, np.ones(len(lines)), period)
+    return tracker.follow(table)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from synthetic import AXIS, noisy, spectrum
 
 from linestream import Solver, parse_calibration
-from linestream.identity.fields import reading
+from linestream.identity.fields import FIELDS, reading
 from linestream.sim_instrument.scenes import make_scene
 
 ROUGH = {"tolerance": 0.03, "background": "smooth", "detector": ""}
@@ -76,18 +76,42 @@ def test_ratios_and_spacings_of_a_blend_need_their_covariance(stage, assert_true
     assert np.median(watched["spacing"]["spacing_sigma"] / np.hypot(a["position_sigma"], b["position_sigma"])) < 0.7
 
 
-def test_the_noise_of_a_ratio_and_a_spacing_is_their_scatter(stage):
-    watches = {"a": 20, "b": 21.3, "ratio": {"ratio": ["a", "b"]}, "spacing": {"spacing": ["b", "a"]}}
-    watched = stage(watches, **ROUGH).series(spectrum([10, 20, 21.3, 35, 50], [900, 1000, 500, 800, 700]))
+@pytest.mark.parametrize(
+    ("gap", "intensities"), [(0.7, (300, 200)), (0.8, (1000, 500)), (1, (1e4, 1e4)), (1.3, (1000, 500))]
+)
+def test_the_noise_of_a_ratio_and_a_spacing_is_their_scatter(stage, gap, intensities):
+    """With the correlation of the whole errors in place of the noise's own, these are off by up to 1.6 either way."""
+    watches = {"a": 20, "b": 20 + gap, "ratio": {"ratio": ["a", "b"]}, "spacing": {"spacing": ["b", "a"]}}
+    clean = spectrum([20, 20 + gap], intensities) + spectrum([5, 10, 35, 42, 50], intensities[0])
+    watched = stage(watches, **ROUGH).series(clean)
 
     def scatter_over_noise(name, field):
         return watched[name][field].std() / np.median(watched[name][f"{field}_noise"])
 
-    assert scatter_over_noise("spacing", "spacing") == pytest.approx(1, abs=0.3)
+    assert scatter_over_noise("spacing", "spacing") == pytest.approx(1, abs=0.18)
     # As true as the solver's own figures for the two lines are.
-    assert scatter_over_noise("ratio", "ratio") == pytest.approx(scatter_over_noise("b", "intensity"), abs=0.2)
-    for name, truth in (("ratio", 2), ("spacing", -1.3)):
-        assert np.all(abs(watched[name][name] - truth) < watched[name][f"{name}_sigma"])
+    assert scatter_over_noise("ratio", "ratio") == pytest.approx(scatter_over_noise("b", "intensity"), abs=0.15)
+    for name, truth in (("ratio", intensities[0] / intensities[1]), ("spacing", -gap)):
+        assert np.mean(abs(watched[name][name] - truth) < 2 * watched[name][f"{name}_sigma"]) > 0.95
+
+
+@pytest.mark.parametrize("more", ["", '[solver]\nmethod = "paper"'], ids=["refine", "paper"])
+def test_holding_the_axis_adds_no_error_to_a_spacing(stage, more):
+    watches, values = {"a": 20, "b": 40, "spacing": {"spacing": ["a", "b"]}}, noisy(spectrum([20, 40, 50], 200))
+    free = stage(watches, more=more)(values)["watched"]
+    held = stage(watches | {"anchor": {"position": 50.1, "hold_axis": True}}, more=more)(values)["watched"]
+    assert held["a"]["position_sigma"] > 1.2 * free["a"]["position_sigma"]
+    assert held["spacing"]["spacing_sigma"] == pytest.approx(free["spacing"]["spacing_sigma"])
+
+
+@pytest.mark.parametrize("settings", [{}, ROUGH], ids=["exact", "rough"])
+def test_ratios_do_not_depend_on_the_unit_of_the_samples(stage, settings):
+    run = stage({"a": 20, "b": 21, "ratio": {"ratio": ["a", "b"]}}, **settings | {"detector": ""})
+    usual, *others = (run(size * noisy(spectrum([20, 21], 200)))["watched"]["ratio"] for size in (1, 1e-200, 1e200))
+    for each in others:
+        assert [each[key] for key in FIELDS["ratio"]] == pytest.approx(
+            [usual[key] for key in FIELDS["ratio"]], rel=0.01
+        )
 
 
 def test_a_ratio_may_have_a_line_above_that_is_not_found(stage, assert_true_errors):
@@ -194,6 +218,8 @@ def test_a_held_axis_follows_drift_a_jump_and_an_absence(stage):
         assert keys["watched"]["other"]["position"] == keys["lines"][-1]["position"] == pytest.approx(45, abs=0.01)
         assert keys["watched"]["faint"]["intensity"] == pytest.approx(1, abs=2)
         assert run.result.axis == pytest.approx(AXIS + keys["axis_shift"])
+        assert [line.position for line in run.result.lines] == [line["position"] for line in keys["lines"]]
+        assert list(run.result.flags) == keys["flags"]
 
 
 def test_a_held_axis_carries_the_errors_of_its_anchors(stage, assert_true_errors):

@@ -32,7 +32,7 @@ def test_areas_and_their_errors_are_those_of_dense_least_squares():
     sigmas = np.sqrt(np.diag(covariance))
     assert [each[1] for each in measured] == pytest.approx(sigmas[:4], rel=0.01)
     assert np.all(abs([each[0] for each in measured] - areas[:4]) < 0.03 * sigmas[:4])
-    assert photometer.correlation(result._model, 0, 1) == pytest.approx(covariance[0, 1] / sigmas[:2].prod(), abs=0.01)
+    assert photometer.correlation(0, 1) == pytest.approx(covariance[0, 1] / sigmas[:2].prod(), abs=0.01)
     assert [each[3] for each in measured] == [("blended",)] * 4
 
     _, covariance = dense_fit(values, result, [])
