@@ -5,13 +5,14 @@ from collections.abc import Collection, Sequence
 
 from linestream.identity.fields import UNMEASURED, Reading, joined, reading, unmeasured
 from linestream.identity.survey import Survey
-from linestream.solver.photometry import Terms
+from linestream.solver.photometry import Forced, Terms
 from linestream.solver.refine.line_table import DEFAULT_TOLERANCE_FWHM, NO_LINE
 from linestream.solver.refine.records import AREA, POSITION
 
 DETECTION_SIGMAS = 3
 # Of distances from a merged line. The centre of a pair is that much nearer to a line of twice the intensity.
 _SHARING_FACTOR = 2
+_UNMEASURED_LINE = unmeasured("line")
 Place = tuple[str, float, float]  # a watch's name, position and tolerance, which is 0 for the default
 
 
@@ -151,34 +152,30 @@ class LineWatches:
         return centre, terms | {(k, AREA): (offset - centre) / total for k, offset in offsets.items()}
 
     def _read_unfound(self, places: list[Place]) -> None:
-        unreported = self._survey.unreported()
+        if unreported := self._survey.unreported():
+            places = [place for place in places if not self._read_unreported(place, unreported)]
         numbers: dict[float, int] = {}
-        for name, position, tolerance in places:
-            for at, width, intensity, sigma in unreported:
-                if abs(self._survey.table.offset(at, position)) <= (tolerance or DEFAULT_TOLERANCE_FWHM * width):
-                    self.readings[name] = _unfound(intensity, sigma, sigma, ())
-                    break
-            else:
-                self._forced[name] = numbers.setdefault(position, len(numbers))
+        self._forced = {name: numbers.setdefault(position, len(numbers)) for name, position, _ in places}
         measured = self._survey.forced(list(numbers))
         for name, number in self._forced.items():
-            self.readings[name] = _unfound(*forced) if (forced := measured[number]) else unmeasured("line")
+            self.readings[name] = _unfound(measured[number])
+
+    def _read_unreported(self, place: Place, unreported: list[tuple[float, float, float, float]]) -> bool:
+        """Returns whether one of them answers the watch."""
+        name, position, tolerance = place
+        for at, width, intensity, sigma in unreported:
+            if abs(self._survey.table.offset(at, position)) <= (tolerance or DEFAULT_TOLERANCE_FWHM * width):
+                self.readings[name] = _unfound((intensity, sigma, sigma, ()))
+                return True
+        return False
 
 
-def _unfound(intensity: float, sigma: float, noise: float, flags: tuple[str, ...]) -> Reading:
-    return {
-        "kind": "line",
-        "detected": intensity >= DETECTION_SIGMAS * sigma,
-        "intensity": intensity,
-        "intensity_sigma": sigma,
-        "intensity_noise": noise,
-        "position": None,
-        "position_sigma": None,
-        "position_noise": None,
-        "flags": flags,
-        "found": False,
-        "track": None,
-    }
+def _unfound(forced: Forced | None) -> Reading:
+    keys = _UNMEASURED_LINE.copy()
+    if forced:
+        keys["intensity"], keys["intensity_sigma"], keys["intensity_noise"], keys["flags"] = forced
+        keys["detected"] = forced[0] >= DETECTION_SIGMAS * forced[1]
+    return keys
 
 
 def _error_of_sum(first: float, second: float, correlation: float) -> float:

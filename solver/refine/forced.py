@@ -202,7 +202,8 @@ class ForcedFit:
         for k in range(first, last if high > low else first):
             self._projections.put(p + 1, self._coefficient_row(k), self._coefficients[k])
         has_neighbour = False
-        for j in range(self._fit.components.count):
+        first, last = self._fit.reaching(low, high)
+        for j in range(first, last):
             begin = max(self._fit.low[j], low)
             count = min(self._fit.high[j], high) - begin
             if count > 0:
@@ -237,7 +238,8 @@ class ForcedFit:
             self._coefficients[k] = self._projections.get(p + 1, self._coefficient_row(k))
         self._background.add_curve(self._coefficients, 0, -1.0, self._samples, low, high)
         total = 0.0
-        for j in range(self._fit.components.count):
+        first, last = self._fit.reaching(low, high)
+        for j in range(first, last):
             begin = max(self._fit.low[j], low)
             count = min(self._fit.high[j], high) - begin
             if count > 0:
@@ -262,7 +264,8 @@ class ForcedFit:
         place = self._places.items[p]
         width = width_of(place)
         flags: int = 0
-        for j in range(self._fit.components.count):
+        first, last = self._fit.reaching(self._first[p], self._last[p])
+        for j in range(first, last):
             if self._fit.high[j] <= self._first[p] or self._fit.low[j] >= self._last[p]:
                 continue
             other = self._fit.components.items[j]

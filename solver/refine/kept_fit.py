@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from linestream.solver.refine.components import ComponentList
-from linestream.solver.refine.primitives import Floats, Indices, floor
+from linestream.solver.refine.primitives import INFINITY, Floats, Indices, first_at, floor
 from linestream.solver.refine.report import STUDENT
 from linestream.solver.refine.skyline import Skyline
 
@@ -24,6 +24,8 @@ class KeptFit:
     widening: float  # of a sigma, since the noise is itself an estimate
     unit: float  # of the core's positions
 
+    _highest_so_far: Floats  # (components,) of `high` up to each, and of `low` from each on
+    _lowest_to_come: Floats
     _reordered: Any
     _component_bytes: int
     _index_bytes: int
@@ -32,6 +34,7 @@ class KeptFit:
         self.reported = ComponentList(16)
         self.components = ComponentList(16)
         self.low, self.high = np.zeros((2, 1), np.intp)
+        self._highest_so_far, self._lowest_to_come = np.zeros((2, 1))
         self.system = Skyline()
         self.noisier = Skyline()
         self._component_bytes = self.components.array.itemsize
@@ -57,10 +60,26 @@ class KeptFit:
         count = self.components.count
         if count > len(self.low):
             self.low, self.high = np.zeros((2, 2 * count), np.intp)
+            self._highest_so_far, self._lowest_to_come = np.zeros((2, 2 * count))
+        self._read_spans(count)
+
+    def _read_spans(self, count: int) -> None:
         spans: int = len(self.numbers) - 2 * count
+        highest = 0.0
         for j in range(count):
             self.low[j] = floor(self.numbers[spans + 2 * j])
             self.high[j] = floor(self.numbers[spans + 2 * j + 1])
+            highest = max(highest, self.numbers[spans + 2 * j + 1])
+            self._highest_so_far[j] = highest
+        lowest = INFINITY
+        for j in range(count - 1, -1, -1):
+            lowest = min(lowest, self.numbers[spans + 2 * j])
+            self._lowest_to_come[j] = lowest
+
+    def reaching(self, low: int, high: int) -> tuple[int, int]:
+        """A range of components, outside which none covers any of these samples."""
+        first = first_at(self._highest_so_far, low + 1, 0, self.components.count)
+        return first, first_at(self._lowest_to_come, high, first, self.components.count)
 
     def own(self, index: int) -> Any:
         """Which of the model's lines a line of the result is."""

@@ -29,12 +29,20 @@ class Catalogue:
             following = lines.position[j + 1] if j + 1 < lines.count else INFINITY
             width = lines.width[j]
             reach = (self._tolerance or DEFAULT_TOLERANCE_FWHM * width) + min(MATCHING_SIGMAS * lines.sigma[j], width)
-            low = first_at(self._positions, max(position - reach, border), high, len(self._positions))
+            low = self._first_from(max(position - reach, border), high)
             border = 0.5 * (position + following)
-            high = first_at(self._positions, min(position + reach, border), low, len(self._positions))
+            high = self._first_from(min(position + reach, border), low)
             if high > low:
                 names[j] = self._names[low] if high == low + 1 else self._joined(position, low, high)
         return names
+
+    def _first_from(self, position: float, start: int) -> int:
+        """The first known line at or after a position. It is mostly just after `start`, so the steps begin small."""
+        step: int = 1
+        while start + step <= len(self._positions) and self._positions[start + step - 1] < position:
+            start += step
+            step *= 2
+        return first_at(self._positions, position, start, min(start + step - 1, len(self._positions)))
 
     def _joined(self, position: float, low: int, high: int) -> Any:
         """The known lines `low` to `high`, the nearest first."""
