@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 
 import msgspec
 
@@ -11,6 +12,7 @@ from linestream.solver.refine.line_table import NO_LINE
 
 # A line that has jumped keeps about its intensity. One that is this much fainter is a stray that has taken its track.
 _MOST_FADING = 4.0
+_DISAGREEING_SIGMAS = 4  # of χ²'s own scatter
 
 
 class _Sighting(msgspec.Struct, frozen=True):
@@ -42,7 +44,9 @@ class AxisHold:
             total += weight
             weighted += weight * move
             noise = math.hypot(noise, weight * line["position_noise"])
-        self._last = Shift(self._last.distance + weighted / total, unit / math.sqrt(total), noise / total, tuple(moves))
+        misfit = _misfit(moves, weighted / total, survey) if len(moves) > 1 else 0.0
+        distance = self._last.distance + weighted / total
+        self._last = Shift(distance, unit / math.sqrt(total), noise / total, tuple(moves), misfit)
         return self._last
 
     def _find(self, number: int, survey: Survey, tracks: list[int]) -> int:
@@ -53,3 +57,17 @@ class AxisHold:
             if _MOST_FADING * survey.lines[tracked]["intensity"] > last.intensity:
                 return tracked
         return survey.table.line_at(position - self._last.distance, tolerance)
+
+
+def _misfit(moves: dict[int, float], mean: float, survey: Survey) -> float:
+    """No shift mends a stretched axis. If the anchors show one, their scatter about `mean` is an error of all lines."""
+    misses = [move - mean for move in moves.values()]
+    sigmas: list[float] = [survey.lines[index]["position_sigma"] for index in moves]
+    freedom = len(moves) - 1
+    chi2 = sum((miss / sigma) ** 2 for miss, sigma in zip(misses, sigmas, strict=True))
+    if chi2 <= freedom + _DISAGREEING_SIGMAS * math.sqrt(2 * freedom):
+        return 0.0
+    # DerSimonian and Laird's estimate, so that a faint anchor's noise counts for little
+    weights = [(min(sigmas) / sigma) ** 2 for sigma in sigmas]
+    pairs = sum(weight * before for weight, before in zip(weights, accumulate(weights, initial=0.0), strict=False))
+    return min(sigmas) * math.sqrt((chi2 - freedom) * sum(weights) / (2 * pairs))

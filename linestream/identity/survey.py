@@ -20,12 +20,16 @@ _AXIS_ERROR_LENGTHS = 6
 
 
 class Shift(msgspec.Struct, frozen=True):
-    """What is to be added to all positions, with its two errors, and the indices of the lines that showed it."""
+    """What is to be added to all positions, with its two errors, and the indices of the lines that showed it.
+
+    `misfit` is the standard deviation by which those ask for different shifts, beyond their errors.
+    """
 
     distance: float
     sigma: float
     noise: float
     anchors: tuple[int, ...]
+    misfit: float = 0.0
 
 
 class Survey:
@@ -62,7 +66,7 @@ class Survey:
         """Shifts the axis, once at most."""
         lines, period = self.lines, self.period
         self._shift = shift.distance
-        self.table.shift(lines, shift.distance, shift.sigma, shift.noise, shift.anchors)
+        self.table.shift(lines, shift.distance, shift.sigma, shift.noise, shift.anchors, shift.misfit)
         if self.axis is not None:
             self.axis = self.axis + shift.distance
         if period and lines and not 0 <= lines[0]["position"] <= lines[-1]["position"] < period:

@@ -44,17 +44,19 @@ class LineTable:
             self._extra_width[j] = line["extra_width"]
             self.width[j] = widths[j]
 
-    def shift(self, lines: Any, distance: float, sigma: float, noise: float, anchors: Any) -> Any:
-        """Moves all lines, here and in their maps. The move's two errors join those of all but the `anchors`."""
+    def shift(self, lines: Any, distance: float, sigma: float, noise: float, anchors: Any, misfit: float) -> Any:
+        """Moves all lines, here and in their maps, by a `survey.Shift`. Only `misfit` joins the anchors' own errors."""
         if len(lines) != self.count:
             raise ValueError("these are not the table's lines")
+        whole = hypotenuse(sigma, misfit)
         for j in range(self.count):
             line: Any = lines[j]
+            is_anchor: bool = j in anchors
             self.position[j] += distance
+            self.sigma[j] = hypotenuse(self.sigma[j], misfit if is_anchor else whole)
             line["position"] = self.position[j]
-            if j not in anchors:
-                self.sigma[j] = hypotenuse(self.sigma[j], sigma)
-                line["position_sigma"] = self.sigma[j]
+            line["position_sigma"] = self.sigma[j]
+            if not is_anchor:
                 line["position_noise"] = hypotenuse(line["position_noise"], noise)
 
     def offset(self, position: float, origin: float) -> float:

@@ -229,6 +229,15 @@ def test_a_held_axis_carries_the_errors_of_its_anchors(stage, assert_true_errors
     assert_true_errors(watched["faint"], "intensity", 1)
 
 
+def test_anchors_that_disagree_widen_the_errors_of_all_positions(stage):
+    anchors = {name: {"position": position, "hold_axis": True} for name, position in (("a", 10), ("b", 35), ("c", 50))}
+    truths = np.array([10, 20, 35, 42, 50])
+    lines = stage(anchors)(noisy(spectrum(30 + 1.01 * (truths - 30), [900, 300, 200, 300, 600])))["lines"]
+    misses = [(line["position"] - truth) / line["position_sigma"] for line, truth in zip(lines, truths, strict=True)]
+    assert 0.7 < max(np.abs(misses)) < 2
+    assert max(line["position_noise"] for line in lines) < 0.01
+
+
 def test_a_stray_does_not_take_the_place_of_an_absent_anchor(stage):
     run = stage({"anchor": {"position": 20, "hold_axis": True}})
     for seed in range(4):
