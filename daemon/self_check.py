@@ -7,10 +7,11 @@ import re
 import shutil
 import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import msgspec
 import zmq
 
 from linestream.daemon.config import CalibrationFile, Config, ConfigError, JournalTable, Questions
@@ -202,10 +203,11 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
     if (unit := calibration.content.axis.unit) and scan.unit and unit != scan.unit:
         yield Finding("note", f"calibration: its unit is {unit}, but the instrument's is {scan.unit}")
     solver = ScanSolver(calibration)
-    if config.naming:
+    if naming := config.naming:
         try:
-            config.naming.namer(solver.unit(scan), calibration.content.axis.medium)
+            naming.namer(solver.unit(scan), calibration.content.axis.medium)
         except ValueError as error:
+            naming = None
             yield Finding("problem", f"names: {error}")
     result, failure = solver.solve(scan, None)
     summary = f"{len(result.lines)} lines, reduced chi2 {result.reduced_chi2:.2f} {' '.join(result.flags)}".strip()
@@ -215,14 +217,36 @@ def _solution(config: Config, scan: Scan, calibration: CalibrationFile) -> Itera
         yield Finding("note", f"calibration: it fits the scan poorly ({summary}); see linestream calibrate")
     else:
         yield Finding("ok", f"solver: {summary}")
-    yield from _watches(config.watching, result, calibration.content, solver.unit(scan))
+    yield from _answers(Questions(naming, config.watching), result, calibration.content, solver.unit(scan))
 
 
-def _watches(watching: Watching, result: Result, calibration: Calibration, unit: str) -> Iterator[Finding]:
-    described = Identifier(Questions(None, watching), Warnings()).describe(result, calibration, unit)
-    result, keys = described.held(), described.keys
-    if result.axis is None:
+def _answers(questions: Questions, result: Result, calibration: Calibration, unit: str) -> Iterator[Finding]:
+    watches, alarms = questions.watching.watches, questions.watching.alarms
+    at_once = Watching(watches, tuple(msgspec.structs.replace(alarm, scans=1) for alarm in alarms))
+    described = Identifier(Questions(questions.naming, at_once), Warnings()).describe(result, calibration, unit)
+    if described.axis is None:
         return
+    if questions.naming and (lines := described.keys["lines"]):
+        yield _names(lines)
+    yield from _watches(at_once, described.keys, described.held(), calibration)
+    for alarm in alarms:
+        if alarm.name in described.keys["alarms"]:
+            yield Finding("note", f"alarm {alarm.name!r}: its condition holds now, so it would be raised")
+        else:
+            yield Finding("ok", f"alarm {alarm.name!r}: its condition does not hold now")
+
+
+def _names(lines: Sequence[Mapping[str, Any]]) -> Finding:
+    summary = f"names: {sum(line['name'] is not None for line in lines)} of {len(lines)} lines have one"
+    if max(lines, key=lambda line: line["intensity"])["name"] is None:
+        return Finding("note", f"{summary}. The strongest has none: is its species listed, and the axis calibrated?")
+    return Finding("ok", summary)
+
+
+def _watches(
+    watching: Watching, keys: Mapping[str, Any], result: Result, calibration: Calibration
+) -> Iterator[Finding]:
+    assert result.axis is not None
     for watch in watching.watches:
         subject, reading = f"watch {watch.name!r}", keys["watched"][watch.name]
         if UNMEASURED in reading["flags"] and calibration.solver.method == "paper":

@@ -140,3 +140,14 @@ def test_check_points_out_a_watch_that_just_misses_its_line(bench, cli):
         10, 0.01
     )
     assert re.search("'anchor': missing.* does not hold the axis", checked.stdout)
+
+
+def test_check_tries_the_alarms_and_the_names(bench, cli, tmp_path):
+    (known := tmp_path / "known.csv").write_text("position,name\n15,absent\n")
+    alarms = [{"name": when, "watch": "a", "when": when, "scans": 5} for when in ("detected", "missing")]
+    config = bench.configure(watch=[{"name": "a", "position": 10}], alarm=alarms, names={"file": str(known)})
+    checked = cli("check", config)
+    assert checked.exit_code == 0
+    assert "note alarm 'detected': its condition holds now" in checked.stdout
+    assert "ok   alarm 'missing': its condition does not hold" in checked.stdout
+    assert re.search(r"note names: 0 of \d+ lines have one. The strongest has none", checked.stdout)
