@@ -220,8 +220,7 @@ class Core:
             if not self._fit_and_infer(ROUGH_STEPS, ROUGHLY_CONVERGED):
                 return False
             self._learn(turn == 0)
-            self.search.prune(self.noise.excess / excess)
-            if self.noise.excess < NOISE_SETTLED * excess:
+            if not self.search.prune(self.noise.excess / excess) or self.noise.excess < NOISE_SETTLED * excess:
                 break
         # With no tolerance, such a peak is likelier a faint line that the first sweep will find.
         return not self.model.shape.tolerance or self._free_peaks()

@@ -28,6 +28,8 @@ DAMPING_FACTOR: Final = 8.0
 HELD: Final = 0.01  # a line that ends with more damping than this was still being held back
 MOST_DAMPING: Final = 20.0
 STALLED: Final = 10.0  # a gain up to so many times that is given up if a step brings none of it
+OVERSHOT: Final = 0.5  # of the predicted gain; under this the next step would undo half of the last
+WANDERING_GAIN: Final = 0.25  # a line: half a sigma in one of its five parameters
 HOPE: Final = 4.0  # a trial is given up once so many times the predicted gain would not reach its goal
 FIRST_HOPE: Final = 16.0  # its start may lie near a saddle
 AT_BOUND: Final = 1e-9
@@ -102,6 +104,7 @@ class Fit:
             current = progress > 0
             as_predicted = self._is_unrestrained() and abs(progress - gain) < NONLINEAR * gain
             done = as_predicted and (NEXT_GAIN * gain < converged or cost - gain > goal)
+            done |= self._is_wandering(gain, progress)
             hopeful = self._adjust_damping(current, abs(progress - gain) < 1)
             if current:
                 self._accept(cost)
@@ -114,6 +117,11 @@ class Fit:
         if current or goal != NO_GOAL:
             return True
         return self._refresh() or self._give_up()  # the Jacobian is still that of a step that was refused
+
+    def _is_wandering(self, gain: float, progress: float) -> bool:
+        """Whether only faint lines' loose shapes still move, each step overshooting the last."""
+        loose = self.window.whole and self.shape.tolerance > 0
+        return loose and progress < OVERSHOT * gain and gain < WANDERING_GAIN * self.components.count
 
     def _release(self) -> None:
         for j in range(self.components.count):

@@ -31,6 +31,8 @@ SEARCH_REACH: Final = 1.5  # widths about a site in which a new component is sou
 # A score test before the fit sees only part of the gain, as neighbours and background have taken up the rest.
 LEAST_PROMISE: Final = 0.3  # of the price
 LEAST_MATCH: Final = 0.1  # the same for a line, of which they take up more
+NEAR_MISS: Final = 0.5  # of its price, by which a new line falls short
+COMPANION_REACH: Final = 2.5  # FWHM: as far as a window still holds the whole of a second line
 SPIKE_CONTRAST: Final = 4.0  # over the mean χ² of the samples around
 DIP_SHARE: Final = 0.2  # of a dead pixel's depth, the most that its neighbours may show
 LEAST_DEAD_RUN_DENSITY: Final = 5.0  # samples per FWHM; with fewer, such a gap may be only two samples wide
@@ -88,16 +90,16 @@ class Moves:
         return objective
 
     def _may_pay(self, site: Site, price: float) -> bool:
-        """Whether mending all of the site's misfit at this price would beat the best trial so far."""
+        """Whether mending all of the site's misfit at this price would beat the best trial so far.
+
+        That trial must also have left more of the misfit than a fit from another start would leave too.
+        """
         if self.trials.present_objective + price - self._ceiling > self.trials.best_objective:
             return False
-        return self._may_beat_best(site, price)
-
-    def _may_beat_best(self, site: Site, price: float) -> bool:
-        """The same for what that trial has left of the misfit."""
         if not self.trials.improved:
             return True
         left = self.trials.misfit(site, self.trials.best_residual) + _shape_cost(self.trials.best) - MISFIT_OF_NOISE
+        left -= LEAST_PROMISE * self.prices.line
         return self.prices.of(self.trials.present) + price - left < self.trials.best_price
 
     def _nearest(self, position: float, width: float, other_than: int) -> int:
@@ -144,12 +146,7 @@ class Moves:
             if line.kind == BROAD and neighbour.kind == NARROW and own_stretch(line) < MOST_PAIR_STRETCH:
                 self._narrow_beside(focus, neighbour)
             gap = abs(self.optics.offset(neighbour.position, line.position)) / max(width_of(line), width_of(neighbour))
-            # Of two lines that are each other's nearest, the weaker one's site tries the merger.
-            mutual = self._nearest(neighbour.position, width_of(neighbour), other) == focus
-            deferred = (
-                mutual and self.trials.wald(other) < 0.8 * self.trials.wald(focus) and neighbour.kind == line.kind
-            )
-            if (gap < CLOSE_GAP or wald < DOUBTFUL_IN_BLEND) and not deferred:
+            if gap < CLOSE_GAP or wald < DOUBTFUL_IN_BLEND:
                 self._merge(focus, other)
 
     def _is_summit_among_equals(self, focus: int) -> bool:
@@ -269,16 +266,27 @@ class Moves:
         if site.width > (1.5 if focus < 0 else WIDE_SITE) * fwhm and self._may_pay(site, self.prices.of_kind(BROAD)):
             self.trials.begin()
             self._add_band(site)
-        self.trials.begin()
-        self._add_spikes(site, self.trials.present_objective, self.trials.residual)
-        if self._may_beat_best(site, self.prices.defect):
+        if site.width < WIDE_SITE * fwhm:  # a spike has a site of its own
             self.trials.begin()
-            self._add_step(site, self.trials.residual)
+            self._add_spikes(site, self.trials.present_objective, self.trials.residual)
+        # A step also spares the background its bends, so it may beat a trial that has left no misfit.
+        self.trials.begin()
+        self._add_step(site, self.trials.residual)
 
     def _add_line(self, centre: float, width: float, residual: Floats) -> None:
         fwhm = 1 / self.optics.inverse_fwhm[self.optics.nearest_sample(centre)]
         position, area, gain = self._matcher.best_line(centre, SEARCH_REACH * width, fwhm, residual)
         if gain > LEAST_MATCH * self.prices.line:
+            self.model.shape.add(self.fit.components, NARROW, position, area)
+            objective = self.trials.run(NEAR_MISS * self.prices.line)
+            self.trials.offer(objective)
+            if not self.trials.improved and objective < self.trials.present_objective + NEAR_MISS * self.prices.line:
+                self._add_companion(position, fwhm)
+
+    def _add_companion(self, centre: float, fwhm: float) -> None:
+        """To the trial that was run last. The background rises under two missing lines, so neither may pay alone."""
+        position, area, gain = self._matcher.best_line(centre, COMPANION_REACH * fwhm, fwhm, self.fit.residual)
+        if gain > PROMISING * self.prices.line:
             self.model.shape.add(self.fit.components, NARROW, position, area)
             self.trials.finish()
 

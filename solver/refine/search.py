@@ -71,7 +71,8 @@ class Search:
         for j in range(self.model.components.count):
             component = self.model.components.items[j]
             evidence = component.information
-            alone = component.kind == NARROW and self._gap(j) > MERGING_GAP
+            _, gap = self._nearest(j)
+            alone = component.kind == NARROW and gap > MERGING_GAP
             if alone or component.kind == STEP or (component.kind == BROAD and self.model.shape.exact):
                 evidence = min(evidence, max(_wald(component), evidence / MOST_SHARED))
             if component.kind == BROAD and self._lies_under_crowd(component):
@@ -145,7 +146,11 @@ class Search:
         while moves < MOST_MOVES_A_SITE and self.moves.explore(site, room, not (moves or outdated)):
             moves += 1
             self._note_change()
-            room = self.model.components.count < self.most_lines
+            if not self.moves.trials.improved:  # only refitted, so the same trials would fail again
+                break
+            # What has just been found not to pay is not put back.
+            room = self.moves.trials.present.count <= self.moves.trials.best.count
+            room &= self.model.components.count < self.most_lines
         if site.misfit and not outdated:
             self._misfit_tried[self._cell(site.position)] = 0.0 if moves else site.misfit
         if site.weakness:
@@ -160,25 +165,39 @@ class Search:
     def _cell(self, position: float) -> int:
         return min(first_at(self.probes.centre, position, 0, self.probes.cells), self.probes.cells - 1)
 
-    def _gap(self, j: int) -> float:
-        """To the nearer neighbouring line, in the wider one's widths."""
+    def _nearest(self, j: int) -> tuple[int, float]:
+        """The nearer neighbour, and the gap to it in the wider one's widths."""
         line = self.model.components.items[j]
         count = self.model.components.count
-        gap = 1e300
+        nearest = j
+        least = 1e300
         for other in range(j - 1, j + 2, 2):
             if count > 1 and (self.model.optics.period or 0 <= other < count):
                 neighbour = self.model.components.items[(other + count) % count]
                 distance = abs(self.model.optics.offset(neighbour.position, line.position))
-                gap = min(gap, distance / max(width_of(line), width_of(neighbour)))
-        return gap
+                gap = distance / max(width_of(line), width_of(neighbour))
+                if gap < least:
+                    nearest = (other + count) % count
+                    least = gap
+        return nearest, least
+
+    def _may_merge(self, j: int) -> bool:
+        """Of two lines that are each other's nearest, only the weaker one's site tries the merger."""
+        line = self.model.components.items[j]
+        other, gap = self._nearest(j)
+        if gap >= (MERGING_GAP if _wald(line) < DOUBTFUL_IN_BLEND * self.prices.of_one(line) else CLOSE_GAP):
+            return False
+        neighbour = self.model.components.items[other]
+        if neighbour.kind != line.kind or _wald(neighbour) >= _wald(line):
+            return True
+        back, _ = self._nearest(other)
+        return back != j
 
     def _consider_component(self, j: int) -> None:
         component = self.model.components.items[j]
         width = width_of(component)
-        gap = self._gap(j)
         wald = _wald(component)
-        doubtful = wald < (DOUBTFUL_IN_BLEND if gap < MERGING_GAP else DOUBTFUL) * self.prices.of_one(component)
-        weak = doubtful or gap < CLOSE_GAP or component.damping > HELD
+        weak = wald < DOUBTFUL * self.prices.of_one(component) or component.damping > HELD or self._may_merge(j)
         weak |= component.kind == BROAD and own_stretch(component) < MOST_PAIR_STRETCH
         misfit = 0.0
         if component.kind <= BROAD:

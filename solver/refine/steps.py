@@ -13,6 +13,7 @@ SIDE: Final = 2.0  # FWHM on either side that must be straight, which rules out 
 LEAST_SIDE: Final = 6.0  # samples, but for an end of the scan
 MOST_SIDE: Final = 64.0
 LONGER_SIDE: Final = 2  # times that, for a step too low to be told from a slope
+DARK_SAMPLES: Final = 2  # that must be level at a dark end, where the readout is still settling
 CANDIDATE_SIGMAS: Final = 3.0  # of the difference between two samples and the next two
 LEAST_EVIDENCE: Final = 25.0  # χ², about a step's price
 MISFIT_SIGMAS: Final = 4.0
@@ -63,7 +64,9 @@ class Steps:
                 sharpest = 0.0
                 sample = 0
             if after < size - 1 and self._is_candidate(after, 0.5 * (variance[after - 1] + variance[after])):
-                evidence, jump = self._fit(after, sides * self._side(after), variance)
+                evidence, jump = self._fit(after, sides * self._side(after), variance, False)
+                if evidence <= LEAST_EVIDENCE and self._may_be_dark_end(after):
+                    evidence, jump = self._fit(after, sides * self._side(after), variance, True)
                 change = abs(self._signal[after] - self._signal[after - 1])
                 if evidence > LEAST_EVIDENCE and change > sharpest:
                     sharpest = change
@@ -87,7 +90,11 @@ class Steps:
         plain = self._rise(after) ** 2 > CANDIDATE_SIGMAS**2 * variance
         return plain and self._model.scan.sound[after] and self._model.scan.sound[after - 1]
 
-    def _fit(self, after: int, straight: int, variance: Floats) -> tuple[float, float]:
+    def _may_be_dark_end(self, after: int) -> bool:
+        lower_side = after if self._rise(after) > 0 else self._model.scan.size - after
+        return self._model.shape.tolerance > 0 and lower_side <= self._side(after)
+
+    def _fit(self, after: int, straight: int, variance: Floats, dark_end: bool) -> tuple[float, float]:
         """Two parallel straight lines. Returns the χ² that the jump explains, or 0 if they do not fit; and the jump.
 
         With a tolerance the samples next to the jump may overshoot, if the higher side is too long for a line.
@@ -100,8 +107,12 @@ class Steps:
             near = 0
         low = max(after - straight - near, 0)
         high = min(after + straight + near, size)
+        if dark_end:
+            low = after - DARK_SAMPLES if rise > 0 else low
+            high = after + DARK_SAMPLES if rise < 0 else high
         for i in range(low, high):
-            overshoot = OVERSHOOT * rise if after - near <= i < after + near else 0.0
+            is_dark = dark_end and (i < after) == (rise > 0)
+            overshoot = OVERSHOOT * rise if after - near <= i < after + near and not is_dark else 0.0
             self._weight[i] = self._model.scan.soundness[i] / (variance[i] + overshoot * overshoot)
         left, left_place, left_level = self._means(low, after)
         right, right_place, right_level = self._means(after, high)

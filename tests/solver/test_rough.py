@@ -23,10 +23,10 @@ def scene(positions=POSITIONS, intensities=INTENSITIES, density=4.0, continuum=(
     return Scene(*lines, "gaussian", Width.constant(1), (0, 200), samples, continuum, 1.0, shot, flaws=Flaws(**flaws))
 
 
-def solved(scene, scans=5, fwhm=1.0):
+def solved(scene, scans=5, fwhm=1.0, added=0.0):
     solver = Solver(parse_calibration(f'[response]\nshape = "gaussian"\nfwhm = {fwhm}'), scene.axis)
     rng = np.random.default_rng(0)
-    return [solver.solve(scene.draw(rng)) for _ in range(scans)]
+    return [solver.solve(scene.draw(rng) + added) for _ in range(scans)]
 
 
 def nearest(results, positions, name):
@@ -58,6 +58,22 @@ def test_a_halogen_lamp_has_no_lines():
 @pytest.mark.parametrize("low_ends", [(1, 60.0), (2, 15.0), (2, 100.0), (5, 30.0)], ids=str)
 def test_a_dark_scan_with_low_end_pixels_has_no_lines(low_ends):
     assert sum(len(result.lines) for result in solved(scene([], [], low_ends=low_ends), 8)) <= 1
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_dark_end_pixels_that_are_still_settling_make_no_lines(direction):
+    lamp = scene(density=2.2)
+    settling = np.zeros(lamp.samples)
+    settling[:4] = -35, -80, -100, -100
+    assert_found(solved(lamp, 10, added=settling[::direction]), POSITIONS)
+
+
+def test_two_faint_neighbours_are_found_where_the_background_could_rise_under_both():
+    pair = np.array([101.0, 102.5])
+    lamp = scene([*pair, 20, 50, 80, 130, 160, 180], [11, 11, *[3000] * 6], density=2.5)
+    results = solved(lamp, 40, added=100 * np.tanh((lamp.axis - 100) / 6))
+    found = np.all(abs(nearest(results, pair, "position") - pair) < 0.4, axis=1)
+    assert found.mean() >= 0.9
 
 
 @pytest.mark.parametrize("height", [-40.0, 300.0])
