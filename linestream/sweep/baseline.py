@@ -8,18 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from linestream.sweep.fringe_hum import BINS, HARMONICS, MOST_FINESSE, PADDING, hum_on_fringes
 from linestream.sweep.sweep import Array, Sweep
 
 WING_ERROR = 0.2  # of a Lorentzian's wing, by which a real peak's may differ
 QUIET = 0.01  # of the tallest peak: under so little light, a sample has its full weight
-BINS = 2048  # of the trace, which show up to some hundred periods of the mains
 MOST_WINGS = 8
 OUTLIER = 4.0  # times the median residual, which neither a tone nor noise exceeds by much
-HARMONICS = 5
-PADDING = 8  # of the Fourier transform, so that the phase is right to a sixteenth of a turn at the ends
 WORTHWHILE = 0.85  # of the variance between the peaks, that a fault's removal may leave at most
 SURE = 0.5  # the same for a tone that repeats with the orders, as a row of faint lines would
 FEWEST_CYCLES = 4  # in one order, for such a tone to be no mere error in the wings
+LEAST_FINESSE = 8.0  # below it, the light between the peaks is 4 % of theirs or more, and hides the baseline
 FEWEST_BINS = 200  # of full weight, for noise alone never to seem worthwhile
 
 
@@ -42,7 +41,10 @@ class _Bins:
         # Real wings are seldom quite a Lorentzian's, so each tall peak's may take a form of their own.
         tallest = wings[:, np.argsort(-peaks.heights)[:MOST_WINGS]]
         self._light = np.column_stack([np.ones(light.size), light, tallest**2])
-        self._doubt = np.where(np.isfinite(self.level), WING_ERROR * light * peaks.heights.max(), np.inf)
+        is_known = np.isfinite(self.level)
+        if _is_broad(sweep):  # wings reach in from peaks that are not in view
+            is_known &= (self.time > peaks.centres[0]) & (self.time < peaks.centres[-1])
+        self._doubt = np.where(is_known, WING_ERROR * light * peaks.heights.max(), np.inf)
         self.level = np.nan_to_num(self.level)
         self.weights = 1 / (1 + (self._doubt / (QUIET * peaks.heights.max())) ** 2)
 
@@ -64,10 +66,17 @@ class _Bins:
         self.weights = clear * (misses * clear <= OUTLIER * scatter * clear.max())
 
 
+def _is_broad(sweep: Sweep) -> bool:
+    """Whether the baseline lies under wings, whose smooth errors can pass for a slope or a slow tone."""
+    return sweep.is_periodic and sweep.finesse < MOST_FINESSE
+
+
 def levelled(values: Array, sweep: Sweep) -> Array:
     """The values (samples,) less those faults that they clearly have, at the same mean level."""
+    if (hum := hum_on_fringes(values, sweep)) is not None:
+        values = values - hum
     bins = _Bins(values, sweep)
-    if np.sum(bins.weights**2) <= FEWEST_BINS:  # as at a low finesse
+    if np.sum(bins.weights**2) <= FEWEST_BINS or (_is_broad(sweep) and sweep.finesse < LEAST_FINESSE):
         return values
     samples = np.arange(values.size, dtype=float)
     slope = samples / values.size - 0.5
@@ -79,8 +88,9 @@ def levelled(values: Array, sweep: Sweep) -> Array:
     tones = _tones(bins.time, harmonics, values.size)
     bins.reweigh(bins.fit(slow, tones))
     sagging, sloping, flat = (bins.fit(slow[:, first:], tones) for first in range(3))
-    first, fit = (1, sloping) if sloping.cost < WORTHWHILE * flat.cost else (2, flat)
-    if sagging.sizes[0] > 0 and sagging.cost < WORTHWHILE * min(sloping.cost, flat.cost):
+    worthwhile = SURE if _is_broad(sweep) else WORTHWHILE
+    first, fit = (1, sloping) if sloping.cost < worthwhile * flat.cost else (2, flat)
+    if sagging.sizes[0] > 0 and sagging.cost < worthwhile * min(sloping.cost, flat.cost):
         first, fit = 0, sagging
     if not fit.sizes.size:
         return values
@@ -106,6 +116,8 @@ def _hum(bins: _Bins, slow: Array, sweep: Sweep) -> Array:
     harmonics = harmonics[harmonics * bins.size < 0.5][: HARMONICS if frequency * samples > 1 else 1]
     left = bins.fit(slow, _tones(bins.time, harmonics, samples)).cost / before.cost
     cycles = frequency * sweep.period
+    if _is_broad(sweep) and cycles < FEWEST_CYCLES / 2:
+        return np.zeros(0)
     repeats = round(cycles) > 0 and abs(cycles - round(cycles)) < sweep.period / samples / 2
     return np.zeros(0) if repeats and left > (SURE if round(cycles) >= FEWEST_CYCLES else SURE**3) else harmonics
 

@@ -45,6 +45,13 @@ def is_turn(mirror: Mirror, sweep: Sweep) -> bool:
     return _changes_speed(sweep, mirror) or _beats_the_repeats(sweep, mirror)
 
 
+def joins_two_lines(mirror: Mirror, sweep: Sweep) -> bool:
+    """Whether the sweep takes some twins for different lines. The fringes of one line are mirrored everywhere."""
+    places = np.interp(sweep.peaks.centres, np.arange(sweep.orders.size), sweep.orders)
+    spans = places[mirror.after] - places[mirror.before]
+    return bool(np.any(np.abs(spans - np.rint(spans)) > 1 / sweep.finesse))
+
+
 def slopes_between(mirrors: list[Mirror], peaks: Peaks) -> list[slice]:
     """Those with two peaks or more, the longest first. A peak on a turn is distorted, so it is left out."""
     places = np.array([mirror.place for mirror in mirrors])

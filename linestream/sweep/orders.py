@@ -13,8 +13,18 @@ from scipy.special import fdtri
 
 from linestream.sweep.curve import LEEWAY, Curve, fit_curve, terms
 from linestream.sweep.doubts import doubt_about
-from linestream.sweep.mirrors import Mirror, find_mirrors, has_unlike_lines, height_scatter, is_turn, slopes_between
+from linestream.sweep.fringe_hum import MOST_FINESSE, hum_on_fringes
+from linestream.sweep.mirrors import (
+    Mirror,
+    find_mirrors,
+    has_unlike_lines,
+    height_scatter,
+    is_turn,
+    joins_two_lines,
+    slopes_between,
+)
 from linestream.sweep.pairing import (
+    FEWEST_LEFT,
     MOST_MISMATCH,
     MOST_STRAIN,
     SLIGHT_MISMATCH,
@@ -58,10 +68,23 @@ def linearise(
         one_slope: the user has cut the trace to one slope, so a symmetric spectrum raises no doubt.
     """
     peaks = find_sweep_peaks(values, step)
+    if (hum := _hum(values, peaks, period, finesse)) is not None:
+        peaks = find_sweep_peaks(values - hum, step)
     if one_slope and (period or finesse):
         return _by_repeats(peaks, period, finesse)
     sweep = _clear_of_turns(peaks, period, finesse)
     return sweep._replace(doubt=doubt_about(sweep, one_slope))
+
+
+def _hum(values: Array, peaks: Peaks, period: float | None, finesse: float | None) -> Array | None:
+    """On broad fringes, hum moves the peaks, and its crests pass for more. The tall ones give an axis to find it by."""
+    tall = peaks.only(peaks.heights >= TALL * peaks.heights.max())
+    if tall.centres.size < 2 or (period or np.diff(tall.centres).max()) > MOST_FINESSE * np.median(tall.widths):
+        return None
+    try:
+        return hum_on_fringes(values, _by_repeats(tall, period, finesse))
+    except SweepError:
+        return None
 
 
 def _clear_of_turns(peaks: Peaks, period: float | None, finesse: float | None) -> Sweep:
@@ -75,17 +98,21 @@ def _clear_of_turns(peaks: Peaks, period: float | None, finesse: float | None) -
     mirrors = find_mirrors(peaks, height_scatter(sweep))
     if not (crossed := [each for each in mirrors if sweep.pairs.min() < each.place < sweep.pairs.max()]):
         return sweep
-    slope = _between(mirrors, peaks, period, finesse)
-    if not any(is_turn(each, sweep) for each in crossed):
-        # Half an order of a symmetric spectrum holds no repeat at a known period, and seldom one among unlike lines.
-        is_likely = any(each.before.size > 1 for each in crossed) and not any(each.on_peak for each in crossed)
-        return slope if slope and (period or (is_likely and has_unlike_lines(slope))) else sweep
-    if slope is None:
+    if any(is_turn(each, sweep) for each in crossed):
+        if slope := _between(mirrors, peaks, period, finesse):
+            return slope
         raise SweepError(
             "the peaks come mirrored, so the ramp turns, and no line is seen to repeat on one slope. Let the ramp "
             "span more FSR, better three, and keep one slope with --ramp or --range"
         )
-    return slope
+    suspects = [each for each in crossed if joins_two_lines(each, sweep)]
+    if not suspects or not (slope := _between(mirrors, peaks, period, finesse)):
+        return sweep
+    # Half an order of a symmetric spectrum holds no repeat at a known period, and seldom one among unlike lines.
+    if period:
+        return slope if slope.sigma < sweep.sigma or len(sweep.pairs) <= FEWEST_LEFT else sweep
+    is_likely = any(each.before.size > 1 for each in suspects) and not any(each.on_peak for each in suspects)
+    return slope if is_likely and has_unlike_lines(slope) else sweep
 
 
 def _between(mirrors: list[Mirror], peaks: Peaks, period: float | None, finesse: float | None) -> Sweep | None:

@@ -6,20 +6,22 @@ import numpy as np
 from scipy.ndimage import grey_opening, median_filter, uniform_filter1d
 from scipy.signal import find_peaks
 
-from linestream.sweep.sweep import Array, Peaks, SweepError
+from linestream.sweep.sweep import Array, Indices, Mask, Peaks, SweepError
 
 FEWEST_SAMPLES = 100
 FEWEST_SAMPLES_PER_FWHM = 1.6  # below this a peak's height depends more on the sampling than on the light
 MOST_PEAKS = 240
 DETECTION_SIGMAS = 8.0
 FAINTEST = 0.04  # of the tallest peak; fainter ones add nothing to the axis
-MORE_ORDERS = "let the ramp span more than one FSR"
+MORE_ORDERS = "let the ramp span more than one FSR, better three"
 PARTS = 8  # of the trace, each of which offers its tallest peak
 NEARLY_TALLEST = 0.8
 WIDTH_RATIO = 5.0  # between any peak and the tallest, which may be a blend, or lie on a faster slope
 BASELINE_SPAN = 24  # FWHM, beyond which a Lorentzian is under 0.2 %: what varies more slowly is hum or drift
 # The median of a trace lies at least this share of its span below the top. A sinusoid, of finesse 2, has a half.
 LEAST_HEADROOM = 0.35
+RINGING_PERIOD = 4.0  # FWHM at most, since an amplifier that rings more slowly also widens the peak
+WING = 0.2  # of a Lorentzian peak, one FWHM away: the most by which it lifts the trough and the crest behind it
 WIDTH_NOISE = 3.0  # the relative error of the ratio of two widths, times their signal-to-noise ratio
 SAMPLING_ERROR = 1.0  # the same from straight lines between the samples, times the squared width in samples
 WIDTH_ERROR = 0.02  # the same from neighbours' wings and the background
@@ -47,18 +49,25 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, rem
     noise = min(_noise(trace, window), _noise(uniform_filter1d(filled, fine, mode="nearest"), fine))
     smooth_noise = max(noise, 0.3 * step / window**0.5)
     reach = int(BASELINE_SPAN * fwhm) + 3
-    trace -= uniform_filter1d(grey_opening(trace, reach, mode="reflect"), reach, mode="nearest")
+    # Light cannot take a trace far below a floor on which it mostly rests, but an amplifier that rings does.
+    floor, middle = np.percentile(trace, [10, 50])
+    least = max(DETECTION_SIGMAS * smooth_noise, 1.5 * step)
+    rings = floor - trace.min() > max(least, faintest * (trace.max() - floor), 2 * (middle - floor))
+    depths = (floor - trace) * (rings & (floor - trace > least))
+    troughs = np.maximum(trace, floor) if rings else trace
+    trace -= uniform_filter1d(grey_opening(troughs, reach, mode="reflect"), reach, mode="nearest")
     trace -= np.percentile(trace, 10)
-    least = max(DETECTION_SIGMAS * smooth_noise, faintest * trace.max(), 1.5 * step)
+    least = max(least, faintest * trace.max())
     tops, found = find_peaks(trace, height=least, distance=max(fwhm / 2, 1), prominence=least, wlen=reach, width=0)
     centres = (found["left_ips"] + found["right_ips"]) / 2
     # Two equal maxima on one peak both count as prominent, while spikes and crests of hum have quite other widths.
     is_peak = (found["widths"] > fwhm / WIDTH_RATIO) & (found["widths"] < fwhm * WIDTH_RATIO)
+    is_peak &= ~_are_crests(tops, trace[tops], depths, fwhm)
     distinct = np.flatnonzero((np.diff(centres, prepend=-np.inf) > fwhm / 4) & is_peak)
     kept = np.sort(distinct[np.argsort(-trace[tops[distinct]])[:MOST_PEAKS]])
     if kept.size < 2:
         remedy = remedy if kept.size else "check the light, and the channel or column"
-        raise SweepError(f"fewer than two peaks are in view; {remedy}")
+        raise SweepError(f"fewer than two peaks are wholly in view; {remedy}")
     heights, widths = trace[tops[kept]], found["widths"][kept]
     if np.percentile(widths[heights > heights.max() / 2], 25) < FEWEST_SAMPLES_PER_FWHM:
         raise SweepError("the peaks are too narrow for the sampling; record more points, or span fewer FSR")
@@ -68,6 +77,28 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, rem
 def width_noise(peaks: Peaks) -> Array:
     """(peaks,) the relative error of the ratio of each one's width to that of a like peak."""
     return WIDTH_NOISE * peaks.trace_noise / peaks.heights + SAMPLING_ERROR / peaks.widths**2
+
+
+def _are_crests(tops: Indices, heights: Array, depths: Array, fwhm: float) -> Mask:
+    """Of ringing. They follow their peak by a fixed time, not a fixed frequency, so they would bend the axis."""
+    crests = np.zeros(tops.size, bool)
+    if tops.size < 2 or not depths.any():
+        return crests
+    troughs = np.maximum.reduceat(depths, tops)[:-1]
+    gaps = np.diff(tops)
+    # A file's axis may run against time, so either side may follow.
+    for order in (slice(None), slice(None, None, -1)):
+        crests[order] |= _following(heights[order], gaps[order], troughs[order], fwhm)
+    return crests
+
+
+def _following(heights: Array, gaps: Array, troughs: Array, fwhm: float) -> Mask:
+    """The first crest is smaller than the trough before it. Others come at the same interval, ever smaller."""
+    crests = np.zeros(heights.size, bool)
+    for last in np.flatnonzero((heights[1:] < heights[:-1]) & (gaps < RINGING_PERIOD * fwhm)):
+        is_first = troughs[last] > 0 and heights[last + 1] < troughs[last] + WING * heights[last]
+        crests[last + 1] = is_first or (crests[last] and abs(gaps[last] - gaps[last - 1]) < fwhm / 2)
+    return crests
 
 
 def _without_gaps(values: Array) -> Array:

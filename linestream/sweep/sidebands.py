@@ -1,5 +1,7 @@
 """Scales a sweep by the sidebands that a modulator puts on a line, at even steps on both sides of it."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ FAINTEST = 0.005  # of the carrier: first sidebands at a modulation depth of 0.1
 HEIGHT_RATIO = 3.0  # between an upper and a lower sideband, which amplitude modulation makes unequal
 UNEVENNESS = 0.1  # of the spacing, by which the piezo's curve and vibration may move a sideband
 MAIN = 0.8  # of the tallest peak: the least score, so that a row of faint transverse modes is not taken
+LEAST_ODD = 0.25  # of the even sidebands' light; at any depth of modulation, the odd ones have half of it or more
+MOST_PAIRS = 3  # around a carrier; crests of ringing may lie nearer to it than its sidebands do
 MOST_CARRIERS = 24  # the tallest peaks, among which the carrier and its first sidebands are sought
 
 
@@ -52,9 +56,8 @@ def scale_by_sidebands(values: Array, step: float, spacing: float | None = None)
     sigma = float(np.hypot(scatter, CENTRE_ERROR * fwhm) / np.linalg.norm(steps))
     ordered = centres[np.argsort(steps)]
     pairs = np.column_stack([ordered[:-1], ordered[1:]])[np.diff(np.sort(steps)) == 1]
-    return Sweep(
-        (np.arange(values.size) - carrier) / gap, slice(0, values.size), sigma, float(gap), 1 / fwhm, pairs, peaks
-    )
+    orders = (np.arange(values.size) - carrier) / gap
+    return Sweep(orders, slice(0, values.size), sigma, float(gap), 1 / fwhm, pairs, peaks, is_periodic=False)
 
 
 def sideband_error(sweep: Sweep, orders: Array) -> Array:
@@ -64,16 +67,22 @@ def sideband_error(sweep: Sweep, orders: Array) -> Array:
 
 
 def _guesses(peaks: Peaks) -> list[tuple[float, float]]:
-    """Centres and spacings: the nearest like pair around each tall peak, and neighbours whose carrier may be dark."""
-    centres, guesses = peaks.centres, []
+    """Centres and spacings: the nearest like pairs around each tall peak, and neighbours whose carrier may be dark."""
+    centres = peaks.centres
+    guesses: list[tuple[float, float]] = []
     for carrier in np.argsort(-peaks.heights)[:MOST_CARRIERS]:
-        for lower in range(carrier - 1, -1, -1):
-            gap = centres[carrier] - centres[lower]
-            upper = _peak_at(peaks, centres[carrier] + gap, gap)
-            if upper is not None and upper > carrier and _are_alike(peaks, lower, upper):
-                guesses.append((centres[carrier], (centres[upper] - centres[lower]) / 2))
-                break
+        guesses += [(centres[carrier], gap) for gap in islice(_like_pairs(peaks, carrier), MOST_PAIRS)]
     return guesses + list(zip((centres[1:] + centres[:-1]) / 2, np.diff(centres) / 2, strict=True))
+
+
+def _like_pairs(peaks: Peaks, carrier: int) -> Iterator[float]:
+    """The distances at which like peaks stand on both sides, the nearest first."""
+    centres = peaks.centres
+    for lower in range(carrier - 1, -1, -1):
+        gap = centres[carrier] - centres[lower]
+        upper = _peak_at(peaks, centres[carrier] + gap, gap)
+        if upper is not None and upper > carrier and _are_alike(peaks, lower, upper):
+            yield float(centres[upper] - centres[lower]) / 2
 
 
 def _peak_at(peaks: Peaks, place: float, gap: float) -> int | None:
@@ -102,5 +111,8 @@ def _comb(peaks: Peaks, centre: float, gap: float) -> _Comb:
     # Any two like peaks would pass for sidebands, so a dark carrier needs the second ones too.
     if len(members) < 3:
         return _Comb(0.0, members, steps)
+    is_odd, heights = np.array(steps) % 2 == 1, peaks.heights[members]
+    if heights[is_odd].sum() < LEAST_ODD * heights[~is_odd & (np.array(steps) != 0)].sum():
+        return _Comb(0.0, members, steps)  # the true sidebands, with something faint midway between them
     strangers = np.setdiff1d(np.arange(min(members), max(members)), members)
     return _Comb(score - float(peaks.heights[strangers].sum()), members, steps)

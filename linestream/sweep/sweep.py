@@ -32,8 +32,11 @@ class Peaks(NamedTuple):
     def within(self, samples: slice) -> "Peaks":
         """As if the trace held only these samples."""
         kept = (self.centres >= samples.start) & (self.centres < samples.stop - 1)
-        centres = self.centres[kept] - samples.start
-        return Peaks(centres, self.heights[kept], self.widths[kept], self.trace[samples], self.noise, self.trace_noise)
+        part = self.only(kept)
+        return part._replace(centres=part.centres - samples.start, trace=self.trace[samples])
+
+    def only(self, kept: Mask) -> "Peaks":
+        return self._replace(centres=self.centres[kept], heights=self.heights[kept], widths=self.widths[kept])
 
 
 class Sweep(NamedTuple):
@@ -48,6 +51,7 @@ class Sweep(NamedTuple):
         pairs: (pairs, 2) the sample numbers of each peak that repeats, and of its repeat one period later.
         whole: whether the peaks repeat all along the trace. They do not if the ramp turns in it.
         doubt: why the period may be wrong, and what would settle it; empty if nothing speaks against it.
+        is_periodic: whether the whole spectrum repeats with each period. Sidebands do not.
     """
 
     orders: Array
@@ -59,3 +63,4 @@ class Sweep(NamedTuple):
     peaks: Peaks
     whole: bool = True
     doubt: str = ""
+    is_periodic: bool = True

@@ -15,6 +15,7 @@ WELL_MEASURED = 0.2  # of the tallest line; lower ones may be transverse modes, 
 WIDEST = 0.5  # orders; the solver takes no wider peak, and a background stands in for the rest
 SHAPE_ERROR = 0.005  # of the tallest peak, so that noise-free samples do not get all the weight
 MOST_STEPS = 30
+NUDGE = 1e-6  # FWHM, for derivatives
 
 Curve = Callable[[Array], Array]  # of the offset in FWHM, with a peak of 1
 
@@ -83,11 +84,21 @@ def fit_airy(orders: Array, y: Array, variance: Array, lines: Array, curve: Curv
         narrow = measured & (widths < EQUAL_WIDTH * widths[measured].min())
         return AiryFit(phase + shifts * width, widths, heights, float(parameters[0]), narrow, curve)
 
+    def slopes(parameters: Array) -> Array:
+        """Each line's own parameters move only that line, so all lines are nudged at once."""
+        fit = unpack(parameters)
+        nudges = (0, 0), (NUDGE * width, 0), (0, NUDGE)
+        at, moved, widened = (
+            curve(chord(orders[:, None] - fit.phase - shift, fit.width * np.exp(growth))) for shift, growth in nudges
+        )
+        changes = [(each - at) * fit.height / NUDGE for each in (moved, widened)]
+        return np.asarray(np.column_stack([np.ones(orders.size), *changes, at]) / sigma[:, None])
+
     ones = np.ones(width.size)
     lower = np.concatenate([[-np.inf], -ones, np.log(width / 3), 0 * ones])
     upper = np.concatenate([[np.inf], ones, np.log(np.minimum(3 * width, WIDEST)), np.inf * ones])
     start = np.concatenate([[0], 0 * ones, np.log(width), height])
     found = optimize.least_squares(
-        lambda p: (unpack(p).at(orders) - y) / sigma, start, bounds=(lower, upper), max_nfev=MOST_STEPS
+        lambda p: (unpack(p).at(orders) - y) / sigma, start, slopes, bounds=(lower, upper), max_nfev=MOST_STEPS
     )
     return unpack(found.x)

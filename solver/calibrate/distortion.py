@@ -26,6 +26,8 @@ NEAR_ORDERS = 8  # on each side, which cover the REACH at the least finesse
 LEAST_FINESSE = 8.0  # below it, a lopsided peak's two wings would not meet halfway to the next order
 CLEARLY_BETTER = 0.6  # of the misfit, which a less simple reading may leave at most
 CHANCE = 25.0  # the fall in χ² that it must bring besides
+BORNE_OUT = 0.3  # of the Airy peaks' squared misfit over all lines, that another shape may leave
+LEAST_CREST = 0.002  # of the peak: the rise after a trough that is no ripple of the computed shape
 MOST_NEIGHBOURS = 4
 LEAST_HEIGHT = 1e-6  # of the tallest peak, so that the next fit starts inside its bounds
 MOST_STEPS = 25
@@ -79,20 +81,20 @@ class _Window:
 
         def linear_fit(parameters: Array) -> tuple[Array, Array]:
             u = chord((self.x[:, None] - parameters[shape.size :]) * self.width, self.width)
-            lines = np.interp(u, OFFSETS, _distorted(parameters[: shape.size], direction))
+            lines = np.interp(u, OFFSETS, distorted(parameters[: shape.size], direction))
             design = np.column_stack([lines, np.ones(self.x.size)]) / self.sigma[:, None]
             least = np.append(np.zeros(places.size), -np.inf)
             found = optimize.lsq_linear(design, self.y / self.sigma, (least, np.inf), method="bvls")
             return found.fun, found.x[:-1].clip(LEAST_HEIGHT)
 
         bounds = np.append(LOWEST[: shape.size], places - 2), np.append(HIGHEST[: shape.size], places + 2)
-        start = np.append(shape, places - (direction * _delay(shape)))
+        start = np.append(shape, places - (direction * delay(shape)))
         found = optimize.least_squares(lambda each: linear_fit(each)[0], start, bounds=bounds, max_nfev=MOST_STEPS)
-        curve, shift, fwhm = _normalised(_distorted(found.x[: shape.size], direction))
+        curve, shift, fwhm = normalised(distorted(found.x[: shape.size], direction))
         return _Trial(2 * found.cost, curve, fwhm, found.x[shape.size :] + shift, linear_fit(found.x)[1])
 
 
-def _distorted(shape: Array, direction: int) -> Array:
+def distorted(shape: Array, direction: int) -> Array:
     """At OFFSETS, with a peak of 1. A `direction` of −1 is for a sweep whose frequency falls with time."""
     lorentz, gauss, time, damping = np.append(np.exp(shape), np.zeros(4 - shape.size))
     s = 1j * direction * _FREQUENCIES * time
@@ -101,12 +103,12 @@ def _distorted(shape: Array, direction: int) -> Array:
     return np.asarray((values - values[0]) / (values.max() - values[0]))
 
 
-def _delay(shape: Array) -> float:
+def delay(shape: Array) -> float:
     """Roughly how far the amplifier moves the top."""
     return float(np.exp(shape[2])) if shape.size > 2 else 0.0
 
 
-def _normalised(values: Array) -> tuple[Curve, float, float]:
+def normalised(values: Array) -> tuple[Curve, float, float]:
     """A curve of unit FWHM, centred between its half-maximum points; and where and how wide that was."""
     top = int(values.argmax())
     first = top - int(np.argmax(values[top::-1] < 0.5))
@@ -151,6 +153,11 @@ def _trials(window: _Window) -> Iterator[tuple[bool, Iterator[_Trial]]]:
     yield False, (window.fitted(*start) for start in starts)
 
 
+def rings(curve: Curve) -> bool:
+    wings = (curve(side * np.linspace(0.5, WINDOW, 200)) for side in (-1, 1))
+    return any(np.max(wing - np.minimum.accumulate(wing)) > LEAST_CREST for wing in wings)
+
+
 def as_profile(curve: Curve, width: float) -> Profile:
     """For lines `width` orders wide: the curve summed over the orders, and laid out along the `chord`."""
     u = np.linspace(-REACH, REACH, round(2 * REACH / STEP) + 1)
@@ -158,5 +165,15 @@ def as_profile(curve: Curve, width: float) -> Profile:
     phases = np.arcsin(np.clip(share, -1, 1))[:, None] / np.pi + np.arange(-NEAR_ORDERS, NEAR_ORDERS + 1)
     # No sample lies further out, but the wings go on as a Lorentzian's do, since they count towards the area.
     values = curve(phases / width).sum(axis=1) / np.maximum(share**2, 1)
+    return _tabulated(u, values)
+
+
+def as_lone_profile(curve: Curve) -> Profile:
+    """For lines that do not repeat."""
+    u = np.linspace(-REACH, REACH, round(2 * REACH / STEP) + 1)
+    return _tabulated(u, curve(u))
+
+
+def _tabulated(u: Array, values: Array) -> Profile:
     reach = float(np.ceil(np.abs(u[np.abs(values) > FAINTEST]).max()))
     return Profile(0.0, -reach, STEP, tuple(float(f"{value:.4g}") for value in values[np.abs(u) < reach + STEP / 2]))

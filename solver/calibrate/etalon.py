@@ -13,7 +13,7 @@ from linestream.solver.calibrate.bands import SAME_WIDTH
 from linestream.solver.calibrate.choice import excess_error, tolerance_for
 from linestream.solver.calibrate.cutouts import MOST_PER_FWHM
 from linestream.solver.calibrate.detector import measure_detector
-from linestream.solver.calibrate.distortion import as_profile, other_reading
+from linestream.solver.calibrate.distortion import BORNE_OUT, as_profile, other_reading, rings
 from linestream.solver.calibrate.exposures import Dark, LampError, RawScan, gather
 from linestream.solver.calibrate.features import binned, find_features
 from linestream.solver.calibrate.findings import AxisFit, Findings, LineFit
@@ -21,14 +21,22 @@ from linestream.solver.calibrate.peaks import Verdict
 from linestream.solver.calibrate.response import rounded
 from linestream.solver.calibrate.soundness import require_solvable
 from linestream.solver.calibrate.traces import Trace, find_traces
-from linestream.solver.calibration import Axis, Background, Calibration, Correction, Detector, Response, SweepSearch
+from linestream.solver.calibration import (
+    Axis,
+    Background,
+    Calibration,
+    Correction,
+    Detector,
+    Response,
+    Settings,
+    SweepSearch,
+)
 from linestream.sweep.baseline import levelled
 from linestream.sweep.straighten import Scale
 
 REACH = 10.0  # FWHM around each peak that are fitted
 LARGE_ERROR = 0.06
 NO_AIRY_PEAK = 0.15
-BORNE_OUT = 0.3  # of the Airy peaks' squared misfit, that another shape may leave
 SAME_UNIT = 0.2  # an axis whose period is this close to the FSR is in its unit already
 STRAIGHT = 0.01  # FWHM; an axis that needs less correction than this needs none
 MOST_DEGREE = 11
@@ -37,13 +45,17 @@ MARGINS = (1.25, 1.1, 1.0)  # past its range a correction stops changing the uni
 
 @dataclass(frozen=True, eq=False)
 class _Measured:
-    """One trace with its fit, and the rms error of that as a share of the peak."""
+    """One trace with its fit, and the rms error of that as a share of the peak.
+
+    `ripple` is that of the crests behind a peak that rings; 0 if it does not.
+    """
 
     trace: Trace
     fit: AiryFit
     error: float
     lines: list[LineFit]
     peaks: list[tuple[float, Verdict]]
+    ripple: float
 
 
 def calibrate_etalon(
@@ -84,6 +96,7 @@ def calibrate_etalon(
         axis=Axis(unit or axis_unit * is_frequency, None, correction, error=error),
         background=Background("constant"),
         detector=detector,
+        solver=Settings(min_relative_height=typical.ripple) if typical.ripple else Settings(),
         sweep=SweepSearch(float(f"{trace.period:.4g}")) if correction else None,
     )
     require_solvable(calibration, [(trace.axis[sweep.trusted], trace.values[sweep.trusted])])
@@ -117,6 +130,11 @@ def _warnings(measured: _Measured) -> Iterator[str]:
         )
     if sweep.doubt:
         yield sweep.doubt
+    if measured.ripple:
+        yield (
+            f"the amplifier rings, so lines under {measured.ripple:.1%} of the highest may be its crests and are left "
+            "out (min_relative_height); slow the ramp"
+        )
     if measured.error > LARGE_ERROR:
         yield "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
 
@@ -151,7 +169,16 @@ def _measure(trace: Trace, detector: Detector, fsr: float) -> _Measured:
     freedom = np.full(cores.size, max(1 - 3 * np.sum(fit.height > WELL_MEASURED) / max(cores.size, 1), 0.2))
     errors = [excess_error((y - each.at(orders))[cores] / tops, noise, freedom, noise) for each in fits]
     # A distortion changes with the ramp's speed, so half of it stays in doubt.
-    return _Measured(trace, fit, max(errors[-1], errors[0] / 2), lines, verdicts)
+    return _Measured(trace, fit, max(errors[-1], errors[0] / 2), lines, verdicts, _ripple(fit, orders, y, variance))
+
+
+def _ripple(fit: AiryFit, orders: Array, y: Array, variance: Array) -> float:
+    """Ringing keeps its period in time, so on a bent sweep no one shape fits the crests of every order."""
+    if not rings(fit.curve):
+        return 0.0
+    beside = apart(orders, float(fit.phase[np.argmax(fit.height)])) / fit.cavity_width
+    excess = ((y - fit.at(orders)) ** 2 - variance)[(beside > 1) & (beside < REACH)]
+    return float(f"{np.sqrt(max(excess.mean(), 0)) / fit.height.max():.2g}")
 
 
 def _fits(orders: Array, y: Array, variance: Array, peaks: Array) -> list[AiryFit]:

@@ -6,12 +6,20 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
+from linestream.solver.calibrate.airy import WELL_MEASURED
+from linestream.solver.calibrate.choice import USUAL_ERROR, excess_error, tolerance_for
+from linestream.solver.calibrate.detector import measure_detector
+from linestream.solver.calibrate.distortion import WINDOW, as_lone_profile
 from linestream.solver.calibrate.exposures import Dark, RawScan, gather
-from linestream.solver.calibrate.findings import AxisFit, Findings
+from linestream.solver.calibrate.features import find_features
+from linestream.solver.calibrate.findings import AxisFit, Findings, LineFit
 from linestream.solver.calibrate.lamp import calibrate_lamp
-from linestream.solver.calibrate.response import error_table
+from linestream.solver.calibrate.peaks import Verdict
+from linestream.solver.calibrate.response import error_table, rounded
+from linestream.solver.calibrate.ringing_comb import Comb, ringing_comb
+from linestream.solver.calibrate.soundness import require_solvable
 from linestream.solver.calibrate.traces import find_traces
-from linestream.solver.calibration import Axis, Correction, SweepSearch
+from linestream.solver.calibration import Axis, Calibration, Correction, Detector, Response, SweepSearch
 from linestream.sweep.straighten import Scale, axis_error, straighten
 
 MARGIN = 1.25  # past its range a correction stops changing the unit, so it allows for a longer sweep
@@ -29,8 +37,14 @@ def calibrate_modulated(
     scale = Scale(sidebands=spacing)
     traces = find_traces(gather(scans, dark), scale)
     spectra = [straighten(trace.values, trace.sweep, scale, 0, saturation)[:2] for trace in traces]
-    findings = calibrate_lamp(spectra, unit=unit, saturation=saturation, one_width=True)
-    trace, frequency = traces[0], spectra[0][0]
+    trace, (frequency, values) = traces[0], spectra[0]
+    exposures = [each.exposure for each in traces]
+    detector = measure_detector(exposures, [find_features(each) for each in exposures], dark, saturation)
+    if comb := ringing_comb(np.where(trace.values >= (detector.saturation or np.inf), np.nan, values), trace.sweep):
+        findings = _from_comb(comb, spacing, trace.sweep.period, detector)
+        require_solvable(findings.calibration, spectra)
+    else:
+        findings = calibrate_lamp(spectra, unit=unit, saturation=saturation, one_width=True)
     centre, reach = float(trace.axis.mean()), MARGIN * float(np.ptp(trace.axis)) / 2
     coefficients = float(frequency.mean()) - centre, MARGIN * float(np.ptp(frequency)) / 2 - reach
     error = error_table(*np.transpose(axis_error(trace.sweep, scale)))
@@ -53,3 +67,28 @@ def calibrate_modulated(
         axis_fit=AxisFit(trace.on_axis(members), np.rint(trace.orders_at(members)) * spacing),
         warnings=["sidebands give the scale near their carrier only; further out the piezo's curve is unknown"],
     )
+
+
+def _from_comb(comb: Comb, spacing: float, period: float, detector: Detector) -> Findings:
+    """On the axis of frequency. One spacing takes `period` samples."""
+    used = comb.heights > WELL_MEASURED * comb.heights.max()
+    offsets, model, u = (comb.x[:, None] - comb.places[used]) / comb.fwhm, comb.at(comb.x), np.linspace(-3, 3, 241)
+    fwhm, positions = comb.fwhm * spacing, comb.places * spacing
+    lines = [
+        LineFit(position, fwhm, True, own[near], comb.y[near] / top, model[near] / top, np.array([u, comb.curve(u)]))
+        for position, top, own, near in zip(
+            positions[used].tolist(), comb.heights[used], offsets.T, np.abs(offsets.T) < WINDOW, strict=True
+        )
+    ]
+    cores, line = np.nonzero(np.abs(offsets) < 1)
+    tops = comb.heights[used][line]
+    noise = comb.variance[cores] / tops**2
+    error = excess_error((comb.y - model)[cores] / tops, noise, np.ones(cores.size), noise)
+    # Ringing changes with the ramp's speed, so the usual error stands in for that of other sweeps.
+    tolerance = tolerance_for(max(error, USUAL_ERROR))
+    response = Response(
+        "measured", rounded(fwhm, fwhm / 1000), tolerance=tolerance, profiles=(as_lone_profile(comb.curve),)
+    )
+    verdicts = [(float(at), Verdict.USED if use else Verdict.WEAK) for at, use in zip(positions, used, strict=True)]
+    span = lines[0].position, lines[-1].position
+    return Findings(Calibration(response, detector=detector), [], verdicts, lines, {}, span, comb.fwhm * period)

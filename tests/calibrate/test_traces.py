@@ -8,6 +8,7 @@ import pytest
 from calibrate.made_traces import orders_between, run, save, solved_by_itself, trace
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
+from scipy.special import jv
 
 from linestream import Scan, load_calibration
 from linestream.daemon.config import read_calibration_file
@@ -267,3 +268,64 @@ def test_hum_on_broad_fringes_does_not_make_several_pass_for_one_order(cycles):
     seconds, values, _ = trace(ONE, 4, orders=24)
     hum = 0.1 * np.sin(2 * np.pi * cycles * 24 * seconds / 0.01)
     assert orders_in(linearise(values + hum, 0)) == pytest.approx(23.5, rel=0.05)
+
+
+@pytest.mark.parametrize(("finesse", "orders", "cycles"), [(4, 6, 6.2), (8.5, 3.6, 10.2), (11, 12, 3.1), (5, 12, 0.8)])
+def test_hum_is_taken_off_broad_fringes(finesse, orders, cycles):
+    seconds, clean, _ = trace(ONE, finesse, orders=orders)
+    spoilt = clean + 0.08 * np.sin(2 * np.pi * cycles * orders * seconds / 0.01)
+    sweep = linearise(spoilt, 0)
+    assert sweep.finesse == pytest.approx(finesse, rel=0.2)
+    assert np.std(levelled(spoilt, sweep) - clean) < 0.005
+    assert np.array_equal(levelled(clean, linearise(clean, 0)), clean)
+
+
+def test_fringes_that_change_shape_are_not_taken_for_hum():
+    seconds, narrow, _ = trace(ONE, 6.5, orders=2.8, noise=0.002)
+    values = narrow + (trace(ONE, 4.5, orders=2.8, noise=0.002)[1] - narrow) * (1 - seconds / 0.01) ** 2
+    assert np.array_equal(levelled(values, linearise(values, 0)), values)
+
+
+@pytest.mark.parametrize("place", [0.0, 300.0, 600.0, 900.0, 1200.0])
+def test_blurred_fringes_are_one_line_though_an_end_cuts_one(tmp_path, place):
+    seconds, values, _ = trace({place: 1.0}, 6.5, 2000, orders=2.6, noise=1e-9)
+    values = np.random.default_rng(0).normal(gaussian_filter1d(values, 45, mode="nearest"), 0.003)
+    assert len(solved_by_itself(tmp_path, seconds, values)[0]) == 1
+
+
+@pytest.mark.parametrize(("finesse", "response_time", "damping"), [(59, 2.45e-5, 0.21), (140, 9.3e-6, 0.15)])
+def test_crests_of_ringing_neither_bend_the_axis_nor_pass_for_lines(tmp_path, finesse, response_time, damping):
+    seconds, values, _ = trace(TWO, finesse, noise=1e-9, response_time=response_time, damping=damping)
+    values = np.random.default_rng(0).normal(values, 0.01)
+    sweep = linearise(values, 0)
+    assert np.ptp((sweep.orders - linearise(trace(TWO, finesse)[1], 0).orders)[sweep.trusted]) < 0.005
+    lines, report = solved_by_itself(tmp_path, seconds, values)
+    assert np.remainder(gaps(lines), 700) == pytest.approx([400], abs=1.5)
+    assert "the amplifier rings" in report
+
+
+@pytest.mark.parametrize(
+    ("finesse", "spacing", "depth", "response_time", "damping"),
+    [
+        (190, 80, 1.0, 3.6e-5, 0.18),
+        (158, 66, 1.36, 2.6e-5, 0.24),
+        (185, 45, 1.23, 4.2e-5, 0.36),
+        (200, 55, 2.2, 4e-5, 0.4),
+    ],
+)
+def test_sidebands_behind_an_amplifier_that_rings(tmp_path, finesse, spacing, depth, response_time, damping):
+    bench = {"orders": 0.6, "nonlinearity": 0, "response_time": response_time, "damping": damping}
+    seconds, values, _ = trace({450.0: 1.0}, finesse, noise=1e-9, sidebands=(spacing, depth), **bench)
+    file = save(tmp_path / "t.csv", seconds, np.random.default_rng(0).normal(values, 0.005))
+    lines = json.loads(run("solve", file, "--sidebands", 1, "--format", "jsonl").stdout)["lines"]
+    positions, intensities = np.array([[line["position"], line["intensity"]] for line in lines]).T
+    numbers = np.rint(positions)
+    assert np.abs(positions - numbers).max() < 0.1
+    assert np.unique(numbers).size == numbers.size >= 5
+    assert intensities / intensities.sum() == pytest.approx(jv(numbers, depth) ** 2, abs=0.01)
+
+
+@pytest.mark.parametrize("place", range(0, 1500, 125))
+def test_the_wing_of_a_peak_at_an_end_is_not_taken_for_a_slope_or_a_sag(place):
+    clean = trace({float(place): 1.0}, 12, orders=2.6)[1]
+    assert np.std(levelled(clean, linearise(clean, 0)) - clean) < 0.004

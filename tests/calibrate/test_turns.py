@@ -52,6 +52,13 @@ def test_a_symmetric_spectrum_on_a_bent_sweep_is_not_taken_for_turns():
     assert (8000 / sweep.period, sweep.whole, sweep.doubt) == (pytest.approx(3.5, rel=0.05), True, "")
 
 
+@pytest.mark.parametrize("modes", [{300.0: 1.0}, {300.0: 1.0, 700.0: 1.0}, ZEEMAN])
+@pytest.mark.parametrize("hum", [0, 0.08])
+def test_at_a_known_period_a_mirrored_row_keeps_all_its_repeats(modes, hum):
+    sweep = linearise(trace(modes, 40, orders=6, rise_time=0.2, hum=hum)[1], 0, 8000 / 6)
+    assert len(sweep.pairs) == 5 * len(modes)
+
+
 def test_what_the_trace_cannot_tell_is_flagged_until_the_user_settles_it(tmp_path):
     seconds, values, monitor = trace(ZEEMAN, nonlinearity=0)
     lines, report = solved_by_itself(tmp_path, seconds, values)
