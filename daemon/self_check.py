@@ -224,7 +224,7 @@ def _answers(questions: Questions, result: Result, calibration: Calibration, uni
     watches, alarms = questions.watching.watches, questions.watching.alarms
     at_once = Watching(watches, tuple(msgspec.structs.replace(alarm, scans=1) for alarm in alarms))
     described = Identifier(Questions(questions.naming, at_once), Warnings()).describe(result, calibration, unit)
-    if described.axis is None:
+    if result.axis is None:
         return
     if questions.naming and (lines := described.keys["lines"]):
         yield _names(lines)

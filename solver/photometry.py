@@ -1,6 +1,6 @@
 """Asks more of a result's fit: the intensity at places where it has no line, and the errors of sums over its lines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from weakref import ref
 
@@ -12,7 +12,7 @@ from linestream.solver.refine.line_sum import LineSum
 from linestream.solver.refine.report import LINE_FLAGS
 
 # The factors in a sum, by the index of a result's line and `records.AREA` or `records.POSITION`
-Terms = Mapping[tuple[int, int], float]
+Terms = dict[tuple[int, int], float]
 # Intensity, sigma, noise and flags, as in a `Line`; but the intensity may be negative
 Forced = tuple[float, float, float, tuple[str, ...]]
 

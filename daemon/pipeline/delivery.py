@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from linestream.daemon.accounts import Ledger
@@ -13,11 +14,12 @@ from linestream.daemon.config import CalibrationFile, Config
 from linestream.daemon.health import Warnings
 from linestream.daemon.journal.model import Entry, RawScan
 from linestream.daemon.journal.recorder import Recorder
-from linestream.daemon.pipeline.identifying import Identifier
+from linestream.daemon.pipeline.identifying import Described, Identifier
 from linestream.daemon.pipeline.last_scan import LastScan
 from linestream.daemon.protocol.messages import encode, events_of
 from linestream.daemon.serve.metrics import Answers
 from linestream.daemon.serve.publisher import Publisher
+from linestream.drivers.scan import Scan
 from linestream.solver.result import Result
 
 log = logging.getLogger(__name__)
@@ -47,8 +49,8 @@ class Delivery:
         """`began` is the monotonic time at which the scan left the queue."""
         scan = item.scan
         label = {**self._publisher.origin, "sequence": item.sequence, "time": scan.time, "unit": unit}
-        described, held_axis, result = self.identifier.describe(result, calibration.content, unit)
-        message = {**described, **label, **self._context(item, calibration)}
+        described = self.identifier.describe(result, calibration.content, unit)
+        message = {**described.keys, **label, **self._context(item, calibration)}
         body = encode(message)
         solved = time.monotonic()
         if self._journal:
@@ -59,13 +61,11 @@ class Delivery:
                 message["journaled"] = False
                 body = encode(message)
         journaled = time.monotonic()
-        axis = scan.axis if held_axis is None else held_axis
-        arrays = {"axis": axis, "values": scan.values, "fit": result.fit, "continuum": result.continuum}
-        self.last_scan = LastScan(
-            body, label | arrays, result, scan.saturation, calibration.content.detector.saturation
-        )
+        arrays = partial(_scan_message, label, scan, described)
+        levels = scan.saturation, calibration.content.detector.saturation
+        self.last_scan = LastScan(body, arrays, described.solved, *levels)
         self.answers = Answers(scan.time, message["watched"], message["alarms"], message["axis_shift"])
-        self._publisher.publish_result(item.sequence, body, label | arrays, self._events(message))
+        self._publisher.publish_result(item.sequence, body, arrays, self._events(message))
         settle(item.requests, message)
         if scan.receipt and not self._journal:
             self._acknowledge(scan.receipt)
@@ -99,3 +99,9 @@ class Delivery:
             "journaled": self._journal is not None,
             "averaged": item.averaged,
         }
+
+
+def _scan_message(label: dict[str, Any], scan: Scan, described: Described) -> dict[str, Any]:
+    axis, result = described.axis(), described.solved
+    arrays = {"values": scan.values, "fit": result.fit, "continuum": result.continuum}
+    return label | {"axis": scan.axis if axis is None else axis} | arrays

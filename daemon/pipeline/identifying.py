@@ -1,7 +1,7 @@
 """The stage after the solver, which keeps no memory itself: tracks, the hold on the axis, names, watches and alarms."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -21,19 +21,23 @@ from linestream.solver.refine.line_table import LineTable, label
 from linestream.solver.result import Line, Result
 
 
-class Described(NamedTuple):
+class Described(msgspec.Struct, frozen=True):
     """A result's map, with all that this stage adds."""
 
     keys: dict[str, Any]
-    axis: Array | None  # (samples,) as it is held
     solved: Result  # with its lines in the map's order, but on the solver's own axis
+
+    def axis(self) -> Array | None:
+        """(samples,) as it is held; None if nothing could be fitted."""
+        axis, shift = self.solved.axis, self.keys["axis_shift"]
+        return axis if axis is None or shift is None else axis + shift
 
     def held(self) -> Result:
         """The result on the axis as it is held."""
         if self.keys["axis_shift"] is None:
             return self.solved
         lines = msgspec.convert(self.keys["lines"], tuple[Line, ...])
-        return replace(self.solved, lines=lines, flags=tuple(self.keys["flags"]), axis=self.axis)
+        return replace(self.solved, lines=lines, flags=tuple(self.keys["flags"]), axis=self.axis())
 
 
 class Identifier:
@@ -71,7 +75,7 @@ class Identifier:
         keys["watched"] = watched = self._read_watches(survey)
         keys |= self._alarms.judge(questions.watching.alarms, watched)
         keys["axis_shift"] = shift.distance if shift else None
-        return Described(keys, survey.axis, survey.solved)
+        return Described(keys, survey.solved)
 
     def _read_watches(self, survey: Survey) -> dict[str, Reading]:
         try:

@@ -1,6 +1,6 @@
 """The answer to `newest`: the newest scan, with all that it takes to draw its fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,15 +20,17 @@ _PEAK_SHARE = 0.01
 class LastScan:
     """Nothing is worked out unless somebody asks."""
 
-    def __init__(self, body: bytes, scan: Mapping[str, Any], result: Result, *levels: float | None) -> None:
-        """`body` and `scan` are its two messages. It clips at the lowest of `levels`."""
+    def __init__(
+        self, body: bytes, scan: Callable[[], Mapping[str, Any]], result: Result, *levels: float | None
+    ) -> None:
+        """`body` is its `lines` message, and `scan` makes the other. It clips at the lowest of `levels`."""
         self._body, self._scan, self._result, self._levels = body, scan, result, levels
 
     @cached_property
     def answer(self) -> dict[str, Any]:
         return {
             "result": self._body,
-            "scan": self._scan,
+            "scan": self._scan(),
             "sigma": self._result._model and self._result._model.sample_sigmas(),
             "saturation": min((float(level) for level in self._levels if level is not None), default=None),
             "curves": _curves(self._result),

@@ -31,14 +31,16 @@ class Publisher:
         self.origin = {"version": FORMAT_VERSION, "instrument": instrument, "run": run}
         self.newest = 0, b""
 
-    def publish_result(self, sequence: int, body: bytes, scan: Mapping[str, object], events: Iterable[object]) -> None:
-        """Send a `lines` body, then the `scan` map if anybody wants it, then its events."""
+    def publish_result(
+        self, sequence: int, body: bytes, scan: Callable[[], Mapping[str, object]], events: Iterable[object]
+    ) -> None:
+        """Send a `lines` body, then the map that `scan` makes if anybody wants it, then its events."""
         with self._lock:
             self._read_subscriptions()
             self._socket.send_multipart([LINES, body])
             self.newest = sequence, body
             if self._scan_prefixes:
-                self._socket.send_multipart([SCAN, encode(scan)])
+                self._socket.send_multipart([SCAN, encode(scan())])
             for event in events:
                 self._socket.send_multipart([EVENT, encode(event)])
 

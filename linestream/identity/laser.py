@@ -54,9 +54,10 @@ class LaserWatch:
 
     def _is_seen(self, survey: Survey) -> bool:
         """Whether the scan was fitted, and covers some of the range."""
-        if (axis := survey.axis) is None:
+        if (axis := survey.solved.axis) is None:
             return False
-        return bool(survey.period or (self._range[0] < axis.max() and axis.min() < self._range[1]))
+        low, high = (end - survey.shift for end in self._range)
+        return bool(survey.period or (low < axis.max() and axis.min() < high))
 
     def _least_suppression(self, main: int, survey: Survey) -> float | None:
         """No side mode shows, so any is fainter than the faintest that would."""

@@ -43,14 +43,18 @@ class LineWatches:
 
     def ratio(self, above: str, below: str) -> Reading:
         first, second = self.readings[above], self.readings[below]
-        pair = self._pair("ratio", above, below)
-        if UNMEASURED in pair["flags"] or self._are_one(above, below) or not second["detected"]:
-            return pair
+        flags = joined(first["flags"], second["flags"])
+        if UNMEASURED in flags or self._are_one(above, below) or not second["detected"]:
+            return reading("ratio", flags=flags)
         ratio = first["intensity"] / second["intensity"]
         factors = 1 / second["intensity"], -ratio / second["intensity"]
         if first["found"] and second["found"]:
-            parts = zip((above, below), factors, strict=True)
-            sigma, noise = self._survey.errors({(k, AREA): factor for name, factor in parts for k in self._lines[name]})
+            terms = {}
+            for index in self._lines[above]:
+                terms[index, AREA] = factors[0]
+            for index in self._lines[below]:
+                terms[index, AREA] = factors[1]
+            sigma, noise = self._survey.errors(terms)
         else:
             # A line of the result is independent of one that was fitted to its residual.
             are_forced = above in self._forced and below in self._forced
@@ -59,24 +63,29 @@ class LineWatches:
                 _error_of_sum(factors[0] * first[key], factors[1] * second[key], correlation)
                 for key in ("intensity_sigma", "intensity_noise")
             )
-        return pair | {"detected": first["detected"], "ratio": ratio, "ratio_sigma": sigma, "ratio_noise": noise}
+        return {
+            "kind": "ratio",
+            "detected": first["detected"],
+            "ratio": ratio,
+            "ratio_sigma": sigma,
+            "ratio_noise": noise,
+            "flags": flags,
+        }
 
     def spacing(self, start: str, end: str) -> Reading:
         first, second = self.readings[start], self.readings[end]
-        pair = self._pair("spacing", start, end)
+        flags = joined(first["flags"], second["flags"])
         if not (first["found"] and second["found"]) or self._are_one(start, end):
-            return pair
-        terms = {key: -factor for key, factor in self._centre(self._lines[start])[1].items()}
-        sigma, noise = self._survey.errors(terms | dict(self._centre(self._lines[end])[1]))
-        return pair | {
+            return reading("spacing", flags=flags)
+        sigma, noise = self._survey.errors(self._centre(self._lines[start], -1)[1] | self._centre(self._lines[end])[1])
+        return {
+            "kind": "spacing",
             "detected": True,
             "spacing": second["position"] - first["position"],
             "spacing_sigma": math.hypot(sigma, self._survey.axis_error_between(first["position"], second["position"])),
             "spacing_noise": noise,
+            "flags": flags,
         }
-
-    def _pair(self, kind: str, first: str, second: str) -> Reading:
-        return reading(kind, flags=joined(self.readings[first]["flags"], self.readings[second]["flags"]))
 
     def _are_one(self, first: str, second: str) -> bool:
         if first in self._forced:
@@ -139,17 +148,17 @@ class LineWatches:
             "position_noise": math.sqrt(noise**2 + max(line["position_noise"] ** 2 - own_noise**2, 0)),
         }
 
-    def _centre(self, indices: list[int]) -> tuple[float, Terms]:
-        """How far the lines' centre of gravity is from the first of them, and its derivatives."""
+    def _centre(self, indices: list[int], sign: int = 1) -> tuple[float, Terms]:
+        """How far the lines' centre of gravity is from the first of them, and its derivatives times `sign`."""
         if len(indices) == 1:
-            return 0.0, {(indices[0], POSITION): 1.0}
+            return 0.0, {(indices[0], POSITION): sign}
         lines = {k: self._survey.lines[k] for k in indices}
         total = sum(line["intensity"] for line in lines.values())
         origin = lines[indices[0]]["position"]
         offsets = {k: self._survey.table.offset(line["position"], origin) for k, line in lines.items()}
         centre = sum(line["intensity"] * offsets[k] for k, line in lines.items()) / total
-        terms = {(k, POSITION): line["intensity"] / total for k, line in lines.items()}
-        return centre, terms | {(k, AREA): (offset - centre) / total for k, offset in offsets.items()}
+        terms = {(k, POSITION): sign * line["intensity"] / total for k, line in lines.items()}
+        return centre, terms | {(k, AREA): sign * (offset - centre) / total for k, offset in offsets.items()}
 
     def _read_unfound(self, places: list[Place]) -> None:
         if unreported := self._survey.unreported():

@@ -39,17 +39,17 @@ class Survey:
         keys: the result's map, to which the stage adds.
         lines: the lines' maps in that. `table` has their numbers as arrays.
         solved: the result with its lines in the same order, but never shifted.
-        axis: (samples,) shifted as `lines` are; None if nothing could be fitted.
+        shift: what has been added to the positions in `lines`.
     """
 
     def __init__(self, result: Result, calibration: Calibration, table: LineTable, photometer: Photometer) -> None:
         self.keys = result.as_dict()
         self.lines: tuple[dict[str, Any], ...] = self.keys["lines"]
-        self.solved, self.axis, self.table = result, result.axis, table
+        self.solved, self.table = result, table
         self.period = calibration.response.fsr
         self._calibration = calibration
         self._photometer = photometer
-        self._shift = 0.0
+        self.shift = 0.0
         table.read(self.lines, self._widths(), self.period or 0.0)
 
     def _widths(self) -> list[float]:
@@ -65,10 +65,8 @@ class Survey:
     def move(self, shift: Shift) -> None:
         """Shifts the axis, once at most."""
         lines, period = self.lines, self.period
-        self._shift = shift.distance
+        self.shift = shift.distance
         self.table.shift(lines, shift.distance, shift.sigma, shift.noise, shift.anchors, shift.misfit)
-        if self.axis is not None:
-            self.axis = self.axis + shift.distance
         if period and lines and not 0 <= lines[0]["position"] <= lines[-1]["position"] < period:
             self._wrap(period)
 
@@ -85,7 +83,7 @@ class Survey:
 
     def forced(self, positions: Sequence[float]) -> list[Forced | None]:
         if positions and (model := self.solved._model):
-            return self._photometer.measure(model, positions, self._shift)
+            return self._photometer.measure(model, positions, self.shift)
         return [None] * len(positions)
 
     def forced_correlation(self, first: int, second: int) -> float:
@@ -97,7 +95,7 @@ class Survey:
         settings, model = self._calibration.solver, self.solved._model
         if not (model and (settings.min_snr or settings.min_relative_height)):
             return []
-        return [(position + self._shift, width, z, sigma) for position, width, z, sigma in model.unreported()]
+        return [(position + self.shift, width, z, sigma) for position, width, z, sigma in model.unreported()]
 
     def sigma(self, terms: Terms) -> float:
         """Of a sum. What all positions share, and the axis's own error, are left out."""
@@ -118,12 +116,12 @@ class Survey:
 
     def axis_error_between(self, first: float, second: float) -> float:
         """What the axis's own error does to the distance between two positions. Close ones share most of it."""
-        axis, model = self.axis, self.solved._model
+        axis, model = self.solved.axis, self.solved._model
         if not self.solved._axis_errors or axis is None or model is None:
             return 0.0
         length = (self.period or abs(axis[-1] - axis[0])) / _AXIS_ERROR_LENGTHS
         correlation = math.exp(-0.5 * (self.table.offset(second, first) / length) ** 2)
-        zero, variance = model.zero - self._shift, 0.0
+        zero, variance = model.zero - self.shift, 0.0
         for table in self.solved._axis_errors:
             a, b = np.interp([first + zero, second + zero], *np.transpose(table)).tolist()
             variance += (a - b) ** 2 + 2 * (1 - correlation) * a * b

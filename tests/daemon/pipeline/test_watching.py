@@ -151,3 +151,10 @@ def test_check_tries_the_alarms_and_the_names(bench, cli, tmp_path):
     assert "note alarm 'detected': its condition holds now" in checked.stdout
     assert "ok   alarm 'missing': its condition does not hold" in checked.stdout
     assert re.search(r"note names: 0 of \d+ lines have one. The strongest has none", checked.stdout)
+
+
+def test_a_scan_is_published_on_the_held_axis(bench):
+    bench.start(watch=[{"name": "anchor", "position": 10.3, "hold_axis": True}])
+    scan = bench.subscribe(scans=True).latest_scan(60)
+    near = abs(scan.axis - 10) < 2
+    assert np.average(scan.axis[near], weights=(scan.fit - scan.continuum)[near]) == pytest.approx(10.3, abs=0.02)

@@ -44,7 +44,7 @@ def test_residuals_in_sigmas_scatter_by_one_under_shot_noise_too(direction):
     )
     values = np.minimum(np.random.default_rng(1).poisson(light), 65_535).astype(float)
     result = Solver(parse_calibration(GAUSSIAN + "[detector]\nnoise = 0.1\nshot = 1.0\n"), axis).solve(values, 65_535)
-    answer = last_scan.LastScan(b"", {}, result, None, 65_535, 1e6).answer
+    answer = last_scan.LastScan(b"", dict, result, None, 65_535, 1e6).answer
     residual = (values - result.fit) / answer["sigma"]
     assert answer["saturation"] == 65_535
     assert np.isnan(residual[values == 65_535]).all()
@@ -59,7 +59,7 @@ def test_the_tallest_curves_are_sent_if_not_all_can_be(monkeypatch):
     light = sum(height * 16.0 ** -((axis - at) ** 2) for at, height in ((5, 100), (15, 300), (25, 200)))
     result = Solver(parse_calibration(GAUSSIAN), axis).solve(light + np.random.default_rng(1).normal(size=301))
     monkeypatch.setattr(last_scan, "_MOST_EVALUATED", 2 * axis.size)
-    assert list(map(bool, last_scan.LastScan(b"", {}, result).answer["curves"])) == [False, True, True]
+    assert list(map(bool, last_scan.LastScan(b"", dict, result).answer["curves"])) == [False, True, True]
 
 
 def paged(folder, since, step):
