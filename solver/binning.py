@@ -64,8 +64,8 @@ class Bins:
         return curve
 
     def repeat(self, values: Array) -> Array:
-        """(samples,) each with its bin's value, or NaN."""
-        repeated = np.full(self.axis.size, np.nan)
+        """(samples,) each with its bin's value; those left over get the last bin's."""
+        repeated = np.full(self.axis.size, values[-1])
         repeated[self.order[: self.size * values.size]] = np.repeat(values, self.size)
         return repeated
 

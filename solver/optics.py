@@ -119,7 +119,7 @@ def lookup_for(x: Array) -> IndexArray:
 
 def _anchors(response: Response, x: Array, density: Array, origin: float, unit: float, bins: Bins | None) -> Array:
     if response.profiles:
-        return (np.array([profile.at for profile in response.profiles]) - origin) / unit
+        return np.array([(profile.at - origin) / unit for profile in response.profiles])
     follows_sampling = response.pixel_width or (bins and not (response.fsr or response.tolerance))
     count = MOST_ANCHORS if follows_sampling and np.ptp(density) > 1e-3 * density[0] else 1
     return np.asarray(x[np.unique(np.linspace(0, x.size - 1, count).astype(int))])

@@ -3,12 +3,14 @@
 from typing import Final
 
 from linestream.solver.refine.kernel import GAUSSIAN_PEAK, Optics
-from linestream.solver.refine.primitives import INFINITY, Floats, apart, clamp, floor
+from linestream.solver.refine.primitives import INFINITY, Floats, apart, clamp, floor, sqrt
 from linestream.solver.refine.probes import LEAST_RETAINED
 from linestream.solver.refine.scan import Scan
+from linestream.solver.refine.steps import LEAST_LASTING, LEAST_SIDE, MOST_SIDE, SIDE
 from linestream.solver.refine.window import Window
 
 PLACES_PER_WIDTH: Final = 4
+LOWEST_SIGMAS: Final = 1.5  # of one sample: twice the scatter of the difference between two sides' lowest
 
 
 class Matcher:
@@ -97,3 +99,17 @@ class Matcher:
                 sample = after
                 height = pull / information
         return sample, height, best
+
+    def step_lasts(self, after: int, height: float) -> bool:
+        """Whether the lowest samples on either side differ as such a step demands, which a line's flank cannot feign."""
+        reach = floor(clamp(SIDE * self._optics.density[after], LEAST_SIDE, MOST_SIDE))
+        before = self._lowest(max(after - reach, 0), after)
+        rise = self._lowest(after, min(after + reach, self._scan.size)) - before
+        sigma = 1 / sqrt(max(self._scan.weight[after - 1], self._scan.weight[after], 1e-300))
+        return (rise if height > 0 else -rise) > LEAST_LASTING * abs(height) - LOWEST_SIGMAS * sigma
+
+    def _lowest(self, low: int, high: int) -> float:
+        lowest = INFINITY
+        for i in range(low, high):
+            lowest = min(lowest, self._scan.values[i]) if self._scan.sound[i] else lowest
+        return lowest

@@ -286,7 +286,7 @@ class Moves:
     def _add_companion(self, centre: float, fwhm: float) -> None:
         """To the trial that was run last. The background rises under two missing lines, so neither may pay alone."""
         position, area, gain = self._matcher.best_line(centre, COMPANION_REACH * fwhm, fwhm, self.fit.residual)
-        if gain > PROMISING * self.prices.line:
+        if gain > LEAST_PROMISE * self.prices.line:
             self.model.shape.add(self.fit.components, NARROW, position, area)
             self.trials.finish()
 
@@ -334,7 +334,7 @@ class Moves:
             return
         low, high = self._matcher.near(site.position, SEARCH_REACH * site.width)
         sample, height, gain = self._matcher.best_step(low, high, residual)
-        if gain > LEAST_PROMISE * self.prices.defect:
+        if gain > LEAST_PROMISE * self.prices.defect and self._matcher.step_lasts(sample, height):
             self._add_defect(STEP, sample, height)
             begin, end = self.trials.window_for(self.fit.components.items[self.fit.components.count - 1])
             if self.fit.window.low <= begin and end <= self.fit.window.high:

@@ -8,7 +8,7 @@ from typing import Final
 
 import numpy as np
 
-from linestream.solver.refine.kernel import SIGMAS_PER_FWHM, kept_shape, own_stretch, width_of
+from linestream.solver.refine.kernel import NARROW_WING_REACH, SIGMAS_PER_FWHM, kept_shape, own_stretch, width_of
 from linestream.solver.refine.lanes import LANES, Lanes, at_least, at_most, halved, load, same, store, times_sign
 from linestream.solver.refine.model import HIDING_WIDTH, Model
 from linestream.solver.refine.primitives import INFINITY, Floats, exp, fill, sqrt
@@ -33,6 +33,9 @@ MOST_CORE_ERROR: Final = 4.0  # times the usual; a core that was trusted less wo
 CROWDED_REACH: Final = 2.5  # widths
 CROWDED_CAP: Final = 2.0  # variances
 LEAST_WING_ERROR: Final = 0.03
+# Of the wing that a narrow line's taper cuts off: a spline follows about two thirds of that shoulder, and a
+# Lorentzian is two thirds as high as a Gaussian of its area.
+CUT_WING_ERROR: Final = 0.22
 LEAST_SHOWN: Final = 0.01  # of the noise; a cell where such errors would add less says nothing of them
 SHARP_EVIDENCE: Final = 50.0  # χ²: seven sigmas, as the noise may still be a first guess
 STILL_SHARP_EVIDENCE: Final = 9.0
@@ -182,6 +185,7 @@ class Roughness:
         if not self.model.shape.tolerance:
             own = (1 - kept_shape(line)) * min(2 * line.wings, 1.0) * VOIGT_ERROR
         doubt = sqrt((smoothing * line.doubt) ** 2 * self.usual_share() + own * own)
+        cut_off = CUT_WING_ERROR * max(line.wings, 0.0) * height if line.kind == NARROW else 0.0
         period = self.model.optics.period or INFINITY
         low, high = self.model.optics.lanes_within(line.position, WING_REACH * width)
         for i in range(low, high, LANES):
@@ -193,7 +197,7 @@ class Roughness:
             store(self._wing, i, load(self._wing, i) + smoothing * height * _wing_envelope(square))
             store(self._core, i, load(self._core, i) + smoothing * core)
             store(self._tail, i, load(self._tail, i) - core)
-            doubted = doubt * core
+            doubted = doubt * core + cut_off * _tapered_away(square)
             if line.sharpness:
                 doubted += line.sharpness * height / (1 + square)
             store(self._doubted, i, load(self._doubted, i) + doubted)
@@ -285,6 +289,12 @@ class Roughness:
         self._law.pattern[self._law.room * WING + k] = wing
         self._law.pattern[self._law.room * TAIL + k] = tail
         self._law.count += 1
+
+
+def _tapered_away(square: Lanes) -> Lanes:
+    """What the taper takes from a narrow line's Lorentzian, of unit height, at an offset whose square is given."""
+    taper = at_least(1 - square * square * NARROW_WING_REACH**-4, same(0.0))
+    return (1 - taper * taper) / (1 + 4 * square)
 
 
 def _wing_envelope(square: Lanes) -> Lanes:

@@ -143,11 +143,13 @@ class Search:
         # A misfit that a move nearby has since changed must show again.
         outdated = not site.weakness and self._changed[self._cell(site.position)] > 0
         moves: int = 0
+        changed = False
         while moves < MOST_MOVES_A_SITE and self.moves.explore(site, room, not (moves or outdated)):
-            moves += 1
+            changed = True
             self._note_change()
             if not self.moves.trials.improved:  # only refitted, so the same trials would fail again
                 break
+            moves += 1
             # What has just been found not to pay is not put back.
             room = self.moves.trials.present.count <= self.moves.trials.best.count
             room &= self.model.components.count < self.most_lines
@@ -155,7 +157,7 @@ class Search:
             self._misfit_tried[self._cell(site.position)] = 0.0 if moves else site.misfit
         if site.weakness:
             self._weakness_tried[self._cell(site.position)] = 0.0 if moves else site.weakness
-        return moves > 0
+        return changed
 
     def _note_change(self) -> None:
         low = self.model.optics.x[self.model.local.window.low]
