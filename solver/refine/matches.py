@@ -101,7 +101,7 @@ class Matcher:
         return sample, height, best
 
     def step_lasts(self, after: int, height: float) -> bool:
-        """Whether the lowest samples on either side differ as such a step demands, which a line's flank cannot feign."""
+        """Whether the lowest samples on either side differ by such a step, which no line's flank can feign."""
         reach = floor(clamp(SIDE * self._optics.density[after], LEAST_SIDE, MOST_SIDE))
         before = self._lowest(max(after - reach, 0), after)
         rise = self._lowest(after, min(after + reach, self._scan.size)) - before
