@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import grey_opening, median_filter, uniform_filter1d
 from scipy.signal import find_peaks
 
+from linestream.sweep.ramp import is_ramp
 from linestream.sweep.sweep import Array, Indices, Mask, Peaks, SweepError
 
 FEWEST_SAMPLES = 100
@@ -66,6 +67,8 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, rem
     distinct = np.flatnonzero((np.diff(centres, prepend=-np.inf) > fwhm / 4) & is_peak)
     kept = np.sort(distinct[np.argsort(-trace[tops[distinct]])[:MOST_PEAKS]])
     if kept.size < 2:
+        if is_ramp(filled):
+            raise SweepError("this looks like a ramp monitor; name it with --ramp, or the photodiode with --column")
         remedy = remedy if kept.size else "check the light, and the channel or column"
         raise SweepError(f"fewer than two peaks are wholly in view; {remedy}")
     heights, widths = trace[tops[kept]], found["widths"][kept]

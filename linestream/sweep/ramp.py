@@ -12,6 +12,8 @@ _TURN = 0.2
 # This share of the rise is left out at each end, where the piezo rings or pauses.
 _CORNER = 0.01
 _NOISE_SIGMAS = 4
+_LEAST_SHARE = 0.25  # of a trace that shows up to two periods of a triangle
+_STRAIGHT = 0.997  # the correlation with time, which half a sine's period, as of a broad fringe, stays under
 
 
 def longest_rise(monitor: Array) -> slice | None:
@@ -30,6 +32,14 @@ def longest_rise(monitor: Array) -> slice | None:
     if last - first < _FEWEST_BINS // 2:
         return None
     return slice(int(bins[first, 0]), int(bins[last, -1]) + 1)
+
+
+def is_ramp(values: Array) -> bool:
+    """Whether finite values rise along a nearly straight line for a good part of the trace."""
+    rise = longest_rise(values)
+    if rise is None or rise.stop - rise.start < _LEAST_SHARE * values.size:
+        return False
+    return bool(np.corrcoef(np.arange(rise.start, rise.stop), values[rise])[0, 1] > _STRAIGHT)
 
 
 def _rises(levels: Array) -> list[tuple[int, int]]:

@@ -80,6 +80,11 @@ def choose_peaks(exposures: Sequence[Features], saturation: float | None) -> dic
     return verdicts
 
 
+def stands_alone(exposures: Sequence[Features], peak: Peak) -> bool:
+    features = exposures[peak.exposure]
+    return _surroundings(features, peak.index, _side_lobes(features)) is Verdict.USED
+
+
 def _surroundings(features: Features, index: int, lobes: Mask) -> Verdict:
     centre, width, height = features.centre[index], features.width[index], features.height[index]
     if LEAST_SPAN * width > np.ptp(features.axis) and width > MONOCHROMATIC * centre:

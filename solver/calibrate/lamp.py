@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from linestream.solver.axis import corrected
 from linestream.solver.calibrate.bands import FOCUS_STEP
-from linestream.solver.calibrate.cutouts import choose_peaks
+from linestream.solver.calibrate.clipped_line import Restored, restored
+from linestream.solver.calibrate.cutouts import choose_peaks, stands_alone
 from linestream.solver.calibrate.detector import measure_detector
 from linestream.solver.calibrate.exposures import Dark, LampError, RawScan, gather
 from linestream.solver.calibrate.features import Features, find_features, points_down
@@ -21,8 +24,8 @@ from linestream.solver.calibrate.soundness import require_solvable
 from linestream.solver.calibration import Axis, Calibration
 
 REMEDIES = {
-    Verdict.CLIPPED: "Shorten the exposure, so that the lines do not clip; if their tops are flat by nature, give a "
-    "--saturation above them.",
+    Verdict.CLIPPED: "The flanks do not settle the tops. Shorten the exposure, so that the lines do not clip; "
+    "if their tops are flat by nature, give a --saturation above them.",
     Verdict.WEAK: "Lengthen the exposure, or give several scans to be averaged.",
     Verdict.BROAD: "A continuum shows no line shape: use a source with lines, or scan at least six of their widths.",
     Verdict.BLENDED: "Use a lamp whose lines lie further apart, or add scans of a second lamp.",
@@ -33,6 +36,9 @@ WIDEST_LANDMARK = 3.0  # FWHM of the instrument; a line that clips or stands on 
 ENOUGH_COVER = 0.6  # of the axis
 ENOUGH_LINES = 5  # to tell a blend from a change of focus
 LARGE_TOLERANCE = 0.06
+FEWEST_ORDERS = 3
+ORDER_STEP = 0.15  # the usual change of height or of spacing from one order to the next is less than this share
+MOST_RESTORED = 3  # clipped lines that are tried
 
 
 def calibrate_lamp(
@@ -58,7 +64,13 @@ def calibrate_lamp(
         sharp = [peak for peak in verdicts if verdicts[peak] in (Verdict.USED, Verdict.BROAD, Verdict.SPARE)]
         best = max(sharp, key=lambda peak: peak.snr / peak.width, default=None)
         verdicts.update({peak: Verdict.USED if peak is best else Verdict.SPARE for peak in sharp})
+    top = None
+    if detector.saturation is not None and Verdict.USED not in verdicts.values():
+        top = _restore_a_line(features, verdicts, detector.saturation)
     measured = measure_many_lines(features, verdicts, detector.shot) or _from_few(features, verdicts, detector.shot)
+    if top:
+        tolerance = float(f"{np.hypot(measured.response.tolerance, top.doubt / 2):.2g}")
+        measured = replace(measured, response=msgspec.structs.replace(measured.response, tolerance=tolerance))
     seen = np.array([line.position for line in measured.lines if line.used])
     extent = min(found.axis[0] for found in features), max(found.axis[-1] for found in features)
     axis, axis_fit = Axis(unit), None
@@ -68,6 +80,12 @@ def calibrate_lamp(
     require_solvable(calibration, scans)
     low, high = np.sort(corrected(seen[[0, -1]], axis.correction))
     count = len(by_site([peak for peak in verdicts if verdicts[peak] is Verdict.USED]))
+    warnings = list(_warnings(count, float(np.ptp(seen) / np.ptp(extent)), calibration.response.tolerance, top))
+    if _look_like_orders(features[0]):
+        warnings.append(
+            "the tallest peaks are alike and evenly spaced. If they are the orders of a Fabry-Pérot, give --fsr, or "
+            "each is reported as a line"
+        )
     return Findings(
         calibration,
         [(found.axis, found.values) for found in features],
@@ -77,8 +95,22 @@ def calibrate_lamp(
         (float(low), float(high)),
         measured.samples_per_fwhm,
         axis_fit,
-        list(_warnings(count, float(np.ptp(seen) / np.ptp(extent)), calibration.response.tolerance)),
+        warnings,
     )
+
+
+def _restore_a_line(features: list[Features], verdicts: dict[Peak, Verdict], level: float) -> Restored | None:
+    """Gives one of the narrowest clipped lines, which clip least, its top back: in `features` and in `verdicts`."""
+    clipped = [peak for peak in verdicts if verdicts[peak] is Verdict.CLIPPED and stands_alone(features, peak)]
+    for peak in sorted(clipped, key=lambda each: each.width)[:MOST_RESTORED]:
+        found = features[peak.exposure]
+        if top := restored(found, peak, level):
+            features[peak.exposure] = replace(found, values=top.values)
+            width = peak.width * top.narrowing
+            del verdicts[peak]
+            verdicts[replace(peak, width=width, height=peak.height * top.overload)] = Verdict.USED
+            return top
+    return None
 
 
 def _from_few(features: Sequence[Features], verdicts: dict[Peak, Verdict], shot: float | None) -> MeasuredResponse:
@@ -90,6 +122,14 @@ def _from_few(features: Sequence[Features], verdicts: dict[Peak, Verdict], shot:
         verdicts[best] = Verdict.USED if line.used else Verdict.BROAD
         verdicts.update(dict.fromkeys(others, Verdict.SPARE))
     return measured
+
+
+def _look_like_orders(features: Features) -> bool:
+    is_tall = features.height > features.height.max(initial=0) / 2
+    if is_tall.sum() < FEWEST_ORDERS:
+        return False
+    steps = (np.diff(np.log(sizes)) for sizes in (features.height[is_tall], np.diff(features.centre[is_tall])))
+    return all(np.median(np.abs(each)) < ORDER_STEP for each in steps)
 
 
 def _why_no_line(verdicts: dict[Peak, Verdict]) -> str:
@@ -124,7 +164,12 @@ def _landmarks(measured: MeasuredResponse, verdicts: dict[Peak, Verdict]) -> Lan
     return Landmarks(position, widths, sigma, height, sigma < ROUGH_ERROR * widths, band > 0)
 
 
-def _warnings(count: int, cover: float, tolerance: float) -> Iterator[str]:
+def _warnings(count: int, cover: float, tolerance: float, top: Restored | None) -> Iterator[str]:
+    if top:
+        yield (
+            f"no line is whole, so a clipped one's top was inferred from its flanks, at {top.overload:.1f} times the "
+            "clipping level. A shorter exposure would measure it"
+        )
     if count == 1:
         yield (
             "one line cannot tell its own width or a hidden blend from the instrument's shape, nor how that changes "

@@ -67,8 +67,27 @@ def test_a_flat_top_of_equal_readings_is_no_clipping_but_a_cut_top_is():
     axis, values = Lamp(made.flat_topped, lines=[(700.3, 1000)], fwhm=(30, 30), noise=0.1).scan()
     assert calibrate_lamp([(axis, values.round())]).calibration.detector.saturation is None
     axis, values = Lamp(lines=[(700.3, 1000)], fwhm=(30, 30)).scan()
-    with pytest.raises(LampError, match="1 clipped"):
-        calibrate_lamp([(axis, np.minimum(values, 800))])
+    assert calibrate_lamp([(axis, np.minimum(values, 800))]).calibration.detector.saturation == 800
+
+
+@pytest.mark.parametrize(
+    ("shape", "overload"),
+    [(made.gaussian, 1.3), (made.gaussian, 4), (made.lorentzian, 1.5), (made.winged, 2), (made.lopsided, 1.1)],
+)
+@pytest.mark.parametrize("fwhm", [10, 30])
+def test_the_flanks_of_a_clipped_lone_line_give_its_shape(shape, overload, fwhm):
+    lamp = Lamp(shape, count=1, lines=[(700.3, 3000 * overload)], fwhm=(fwhm, fwhm))
+    axis, values = lamp.scan()
+    findings = calibrate_lamp([(axis, np.minimum(values, 3100))])
+    assert lamp.worst_error(findings.calibration) < findings.calibration.response.tolerance < 0.07
+    assert "inferred from its flanks" in findings.warnings[0]
+
+
+@pytest.mark.parametrize(("shape", "overload"), [(made.gaussian, 30), (made.lorentzian, 8), (made.flat_topped, 2)])
+def test_flanks_that_do_not_settle_the_top_are_refused(shape, overload):
+    axis, values = Lamp(shape, lines=[(700.3, 3000 * overload)], fwhm=(30, 30)).scan()
+    with pytest.raises(LampError, match=r"1 clipped.*Shorten the exposure"):
+        calibrate_lamp([(axis, np.minimum(values, 3100))])
 
 
 def test_noise_that_rises_towards_an_end_does_not_join_the_one_line():

@@ -117,6 +117,7 @@ def test_sidebands_give_the_scale_at_any_depth(depth, orders):
     [
         (trace(TWO, inverted=True)[1], "point down; give --invert"),
         (trace({})[1], "check the light"),
+        (trace(ONE, ramps=(-0.1, 1.2))[2], "a ramp monitor; name it with --ramp"),
         (trace(ONE, orders=0.9)[1], "fewer than two peaks.*more than one FSR"),
         (trace({300.0: 1.0, 700.0: 0.3}, orders=0.9)[1], "no like one in view"),
         (trace(ONE, samples=300)[1], "too narrow for the sampling"),
@@ -329,3 +330,12 @@ def test_sidebands_behind_an_amplifier_that_rings(tmp_path, finesse, spacing, de
 def test_the_wing_of_a_peak_at_an_end_is_not_taken_for_a_slope_or_a_sag(place):
     clean = trace({float(place): 1.0}, 12, orders=2.6)[1]
     assert np.std(levelled(clean, linearise(clean, 0)) - clean) < 0.004
+
+
+@pytest.mark.parametrize(
+    ("modes", "orders", "is_named"),
+    [({300.0: 1, 700.0: 0.3}, 4.6, True), ({200.0: 1, 400.0: 0.9, 1100.0: 0.6}, 0.9, False)],
+)
+def test_orders_that_are_solved_as_a_spectrum_are_named(tmp_path, modes, orders, is_named):
+    done = run("solve", save(tmp_path / "t.csv", *trace(modes, 50, 4000, orders=orders)[:2]))
+    assert ("give --fsr" in done.stderr) == is_named
