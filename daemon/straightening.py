@@ -70,20 +70,21 @@ def _find(
     axis: Array, values: Array, scale: "Scale", search: SweepSearch, calibration: Calibration, one_slope: bool
 ) -> "Sweep":
     """At the calibration's period or, if the ramp has been changed since, at any."""
-    from linestream.sweep.orders import FINESSE_RATIO
+    from linestream.sweep.orders import FINESSE_RATIO, PERIOD_RATIO
     from linestream.sweep.straighten import find_sweep
     from linestream.sweep.sweep import SweepError
 
     # No peak is narrower than the cavity makes it, so a higher finesse means that two orders were taken for one.
     highest = FINESSE_RATIO * scale.size / float(fwhm_at(np.zeros(1), calibration.response.fwhm)[0])
+    period = search.period / float(axis[1] - axis[0])
     try:
-        sweep = find_sweep(values, scale, period=search.period / float(axis[1] - axis[0]), one_slope=one_slope)
+        sweep = find_sweep(values, scale, period=period, one_slope=one_slope)
         if sweep.finesse < highest:
             return sweep
     except SweepError:
         pass
     sweep = find_sweep(values, scale, one_slope=one_slope)
-    if len(sweep.pairs) < 2:
+    if len(sweep.pairs) < 2 and not 1 / PERIOD_RATIO < sweep.period / period < PERIOD_RATIO:
         raise SweepError("two like peaks lie at another distance than in the calibration, and may be two modes")
     return sweep
 

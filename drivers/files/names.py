@@ -46,6 +46,9 @@ class Role(Enum):
 
 AXIS_ROLES = (Role.WAVELENGTH, Role.SPECTRAL, Role.ABSCISSA, Role.TIME, Role.INDEX)
 
+_FULL_WIDTH_BRACKETS = str.maketrans(
+    "\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]"
+)  # as East Asian keyboards type them
 _SPELLINGS = {
     "nm": "nm|nanomet(er|re)s?|nm[_ ]?(air|vac)",
     "µm": "[uµμ]m|micromet(er|re)s?|microns?",
@@ -100,6 +103,7 @@ def is_unit(cell: str) -> bool:
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """Part "Wavelength (nm)", "level_dBm" or "[counts]" into name and unit."""
+    cell = cell.translate(_FULL_WIDTH_BRACKETS)
     cell = cell[:200].strip()
     if _DECIBELS.fullmatch(cell.partition("/")[0]):
         return "", cell

@@ -72,3 +72,9 @@ def test_what_the_trace_cannot_tell_is_flagged_until_the_user_settles_it(tmp_pat
 def test_three_unlike_lines_that_pass_for_three_orders_raise_a_doubt():
     sweep = linearise(trace({150.0: 0.64, 435.0: 0.83, 1065.0: 1.0}, 50, orders=1.27)[1], 0)
     assert "different lines" in sweep.doubt
+
+
+def test_a_lone_repeat_on_one_of_two_slopes_is_solved_under_its_own_calibration(tmp_path):
+    bench = {"orders": 1.4, "fall_time": 0.01, "nonlinearity": 0.006}
+    lines, _ = solved_by_itself(tmp_path, *trace({270.0: 0.81, 1320.0: 1.0}, 137, 10_000, (0.01, 1.99), **bench)[:2])
+    assert np.diff([line["position"] for line in lines]) % 600 == pytest.approx([450], abs=30)

@@ -299,3 +299,8 @@ def test_any_damage_gives_sound_scans_or_a_refusal(read, content, edits):
     for scan in scans:
         assert scan.axis.shape == scan.values.shape
         assert abs(np.sign(np.diff(scan.axis)).sum()) == scan.axis.size - 1
+
+
+def test_a_unit_in_full_width_brackets_is_read(read):
+    text = "Wavelength \uff08nm\uff09,Counts\n" + "".join(f"{x},{y}\n" for x, y in zip(X, Y, strict=True))
+    assert read(text).scans[0].unit == "nm"
