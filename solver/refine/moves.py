@@ -7,7 +7,7 @@ from linestream.solver.refine.fit import NO_GOAL, Fit
 from linestream.solver.refine.kernel import SIGMAS_PER_FWHM, Optics, own_stretch, width_of
 from linestream.solver.refine.matches import Matcher
 from linestream.solver.refine.model import Model
-from linestream.solver.refine.prices import CLEAR_LINE, Prices
+from linestream.solver.refine.prices import CLEAR_LINE, EQUALS, MERGING_GAP, Prices
 from linestream.solver.refine.primitives import Floats, apart, clamp, exp, log, sqrt
 from linestream.solver.refine.records import BROAD, NARROW, SPIKE, STEP, STRETCH, Component, Site
 from linestream.solver.refine.shape import GAUSSIAN_COST
@@ -25,8 +25,6 @@ LEAST_SPLIT: Final = 0.4  # widths between the halves of a line when they start
 FIRST_OWN_STRETCH: Final = 0.25
 MOST_PAIR_STRETCH: Final = 1.5  # over four times the instrument's width, no pair of narrow lines is a rival
 LEAST_BAND_PAIR_STRETCH: Final = 0.5
-EQUALS: Final = 0.3  # ratio of areas; a fainter neighbour may be a ripple of the instrument's
-MERGING_GAP: Final = 1.5  # widths; further apart, two lines have separate maxima even at a ratio of 3 to 1
 SEARCH_REACH: Final = 1.5  # widths about a site in which a new component is sought
 # A score test before the fit sees only part of the gain, as neighbours and background have taken up the rest.
 LEAST_PROMISE: Final = 0.3  # of the price

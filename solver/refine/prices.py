@@ -19,6 +19,8 @@ SHAPE_FREEDOM: Final = 20.0  # one line's errors of shape may have a third more 
 CONCENTRIC: Final = 0.45  # widths; the wider line is still at two thirds of its peak
 PEDESTAL_RATIO: Final = 0.2  # a line five times narrower is plainly a feature of its own
 PEDESTAL_PRICE: Final = 3.0  # lines: about what the error that a broad line's own profile is allowed would excuse
+EQUALS: Final = 0.3  # ratio of areas; a fainter neighbour may be a ripple of the instrument's
+MERGING_GAP: Final = 1.5  # widths; further apart, two lines have separate maxima even at a ratio of 3 to 1
 LONE_SURCHARGE: Final = 3.0  # the error of shape is then known from one line alone; lone.py looks for its pairs
 CLEAR_LINE: Final = 10.0  # prices of χ² from which a line's width is known to about a tenth
 
@@ -97,10 +99,26 @@ def _likeness_to_pedestal(components: ComponentList, j: int) -> float:
     for other in range(components.count):
         core = components.items[other]
         offset = abs(core.position - components.items[j].position) / width
-        if core.kind <= BROAD and core.stretch < components.items[j].stretch and offset < CONCENTRIC:
+        if _stands_on(core, components.items[j]) and not _has_equal_beside(components, other, j):
             centred = min(2 - 2 * offset / CONCENTRIC, 1.0)
             likeness += centred * clamp(2 * width_of(core) / (PEDESTAL_RATIO * width) - 1.5, 0.0, 1.0)
     return min(likeness, 1.0)
+
+
+def _stands_on(core: Component, band: Component) -> bool:
+    narrower = core.kind <= BROAD and core.stretch < band.stretch
+    return narrower and abs(core.position - band.position) < CONCENTRIC * width_of(band)
+
+
+def _has_equal_beside(components: ComponentList, j: int, band: int) -> bool:
+    """Whether a second summit stands on the band, which no one line's profile has."""
+    core = components.items[j]
+    for k in range(components.count):
+        other = components.items[k]
+        equal = EQUALS * core.area < other.area < core.area / EQUALS and _stands_on(other, components.items[band])
+        if equal and 2 * abs(other.position - core.position) > MERGING_GAP * (width_of(core) + width_of(other)):
+            return True
+    return False
 
 
 def _student(price: float, freedom: float) -> float:

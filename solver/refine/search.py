@@ -13,12 +13,11 @@ from linestream.solver.refine.moves import (
     CLOSE_GAP,
     DOUBTFUL,
     DOUBTFUL_IN_BLEND,
-    MERGING_GAP,
     MOST_PAIR_STRETCH,
     PROMISING,
     Moves,
 )
-from linestream.solver.refine.prices import Prices
+from linestream.solver.refine.prices import MERGING_GAP, Prices
 from linestream.solver.refine.primitives import Floats, exp, fill, first_at, floor
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD, NARROW, STEP, Component, Site, Sites, array_of

@@ -76,6 +76,12 @@ def test_two_faint_neighbours_are_found_where_the_background_could_rise_under_bo
     assert found.mean() >= 0.9
 
 
+def test_two_lines_on_a_narrow_band_are_not_its_core():
+    positions = [20, 50, 99.0, 100.4, 101.1, 150, 180]
+    tube = scene(positions, [1000, 1000, 15, 120, 30, 1000, 1000], own_widths=((3, 3.0, 1.0),))
+    assert sum(len(result.lines) == len(positions) for result in solved(tube, 10)) >= 8
+
+
 @pytest.mark.parametrize("height", [-40.0, 300.0])
 def test_a_step_where_detectors_join_is_background(height):
     stepped = scene(steps=((0.5, height),))
