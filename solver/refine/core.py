@@ -163,7 +163,12 @@ class Core:
         return self._found.count > 0
 
     def _is_drifting(self) -> bool:
-        """Whether the lines' common width is still on its way, and the scan fits well enough to show it."""
+        """Whether bands are still leaving the background, or the lines' common width is still on its way.
+
+        Only a scan that fits well shows the latter.
+        """
+        if self.model.bands_grow:
+            return True
         chi2, freedom = self._chi2()
         return chi2 < freedom and self.model.shape.is_drifting(self.model.components)
 

@@ -44,6 +44,7 @@ class Model:
     local: Fit  # of one window
     components: ComponentList  # sorted by position
     continuum: Floats  # (samples,) the background with its steps, as of `trace_continuum`
+    bands_grow: bool  # in the last `refit`, which took area from the background
     _leverage: Leverage
     _bend_gauge: Bends
     _signal: Floats
@@ -75,6 +76,9 @@ class Model:
         self.fit.start_from(self.components)
         if not self.fit.run(most_steps, converged * (self.components.count + LINES_IN_BACKGROUND), NO_GOAL):
             return False
+        self.bands_grow = False
+        for j in range(self.components.count):
+            self.bands_grow |= _has_grown(self.components.items[j], self.fit.components.items[j].area)
         self.components.assign(self.fit.components)
         add_scaled(self.background.coefficients, 0, 1.0, self.fit.change, self.fit.penalty.at, self.background.size)
         copy(self.scan.residual, self.fit.residual, 0, self.scan.size)
@@ -268,6 +272,11 @@ class Model:
         add_scaled(self.smooth, free.first, 1.0, change, free.at + free.first, free.last - free.first)
         self.background.add_curve(self.smooth, 0, -1.0, self.scan.residual, low, high)
         self.background.project(self.scan, low, high)
+
+
+def _has_grown(line: Component, area: float) -> bool:
+    growth = area - line.area
+    return line.kind == BROAD and growth > BAND_ERROR * area and growth * growth > line.area_variance > 0
 
 
 def is_band(line: Component) -> bool:

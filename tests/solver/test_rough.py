@@ -94,7 +94,7 @@ def test_a_step_where_detectors_join_is_background(height):
 @pytest.mark.parametrize("own", [(4.0, 0.0), (0.0, 4.0), (5.0, 3.0)], ids=str)
 def test_a_band_is_one_broad_line_at_any_sampling(own, density):
     positions = [30.2, 100.3, 170.6]
-    results = solved(scene(positions, [500, 5000, 500], density, own_widths=((1, *own),)))
+    results = solved(scene(positions, [500, 5000, 500], density, own_widths=((1, *own),)), 20)
     assert_found(results, positions)
     assert np.all(nearest(results, [100.3], "extra_width") > 3)
     assert nearest(results, [100.3], "intensity") == pytest.approx(5000, rel=0.1)
