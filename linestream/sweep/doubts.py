@@ -1,22 +1,17 @@
 """Says why the period of a sweep may still be wrong. No trace can settle these cases."""
 
-import numpy as np
-
-from linestream.sweep.mirrors import has_twins, height_scatter
+from linestream.sweep.mirrors import has_twins, height_scatter, is_even
 from linestream.sweep.pairing import FEWEST_LEFT
 from linestream.sweep.sweep import Sweep
 from linestream.sweep.turns import HEIGHT_SCATTERS
 
-# A usual piezo's speed changes by tens of per cent along a ramp. Only drift and vibration change the drive's period.
-EVEN = 0.05
 WAY_OUT = "Keep one slope with --ramp or --range, and let it span three FSR or more"
 
 
 def doubt_about(sweep: Sweep, one_slope: bool) -> str:
     """The cause and the way out; empty if nothing speaks against the period."""
     is_short = len(sweep.pairs) <= FEWEST_LEFT
-    is_even = np.ptp(np.diff(sweep.pairs)) < EVEN * sweep.period
-    if not one_slope and (is_short or is_even) and has_twins(sweep):
+    if not one_slope and (is_short or is_even(sweep)) and has_twins(sweep):
         return (
             "two lines of one order are equally high. If the ramp turns or flies back in this trace, they are one "
             f"line, and the axis is wrong. {WAY_OUT}"

@@ -55,6 +55,8 @@ def hum_on_fringes(values: Array, sweep: Sweep) -> Array | None:
         return None
     tones = _tones(time[known], harmonics[is_distinct])
     after = left - unexplained(tones) @ (sizes := fit(harmonics[is_distinct])[1])
+    if np.sum((left - after) ** 2) < DISTINCT * np.sum((tones @ sizes) ** 2):
+        return None  # in this mixture the tones are the fringes themselves
     # Peaks that change shape from order to order leave ripples too, but only hum is as plain between the peaks.
     is_dim = level[known] < np.median(level[known])
     if any(np.sum(after[part] ** 2) > SURE * np.sum(left[part] ** 2) for part in (is_dim, ~is_dim)):

@@ -16,6 +16,9 @@ from linestream.sweep.sweep import Array, Indices, Peaks, Sweep
 from linestream.sweep.turns import DECISIVE, HEIGHT_SCATTERS, MIRRORED_GAP_SCATTER, student_cost
 
 GATE = 3.0  # standard errors
+# A usual piezo's speed changes by tens of per cent along a ramp. Only drift and vibration change the drive's period.
+EVEN = 0.05
+LEAST_ORDERS = 1.25  # in one period of a drive whose slope holds a repeat, if its return takes a quarter as long
 # Smoothing lowers a peak that is passed faster: by a fifth at four times the speed, which is this times log² 4.
 HASTE = 0.1
 # The row ends at a clear step of height within one of these spans: all sure peaks, or those above any ringing.
@@ -69,9 +72,18 @@ def has_twins(sweep: Sweep) -> bool:
     return bool(np.any(np.abs(changes) < GATE * errors))
 
 
-def has_unlike_lines(sweep: Sweep) -> bool:
-    heights = sweep.peaks.heights[_clear_peaks(sweep)]
-    return bool(heights.size and np.log(heights.max() / heights.min()) > 2 * GATE * height_scatter(sweep))
+def repeats_of_its_own(slope: Sweep, sweep: Sweep) -> bool:
+    """Whether a part of the sweep repeats at a shorter period, as exactly, and with unlike lines between."""
+    if len(sweep.pairs) > FEWEST_LEFT and slope.period * LEAST_ORDERS > sweep.period:
+        return False
+    heights, scatter = slope.peaks.heights[_clear_peaks(slope)], height_scatter(slope)
+    is_exact = scatter < GATE * height_scatter(sweep)
+    return bool(is_exact and heights.size and np.log(heights.max() / heights.min()) > 2 * GATE * scatter)
+
+
+def is_even(sweep: Sweep) -> bool:
+    """Whether the period stays the same along the trace, as the drive's own does."""
+    return bool(np.ptp(np.diff(sweep.pairs)) < EVEN * sweep.period)
 
 
 def _clear_peaks(sweep: Sweep) -> Indices:
@@ -104,6 +116,10 @@ def _changes_speed(sweep: Sweep, mirror: Mirror) -> bool:
     unsteadiness = max(float(np.sqrt(np.mean(np.diff(widths[repeats], axis=0) ** 2))), WIDTH_ERROR)
     errors = np.hypot(unsteadiness, width_noise(peaks)[twins].max(axis=0))
     changes = np.diff(widths[twins], axis=0)[0]
+    # A slow amplifier's tail widens a neighbour too, but only another speed stretches the gaps alike.
+    gaps = np.abs(np.diff(np.interp(peaks.centres[twins], np.arange(sweep.orders.size), sweep.orders)))
+    if np.abs(np.log(gaps[1] / gaps[0])).max() < np.abs(changes).mean() / 2:
+        return False
     return bool(np.sum(student_cost(changes, errors) - student_cost(changes, np.hypot(errors, changes))) > DECISIVE)
 
 

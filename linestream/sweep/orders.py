@@ -17,10 +17,11 @@ from linestream.sweep.fringe_hum import MOST_FINESSE, hum_on_fringes
 from linestream.sweep.mirrors import (
     Mirror,
     find_mirrors,
-    has_unlike_lines,
     height_scatter,
+    is_even,
     is_turn,
     joins_two_lines,
+    repeats_of_its_own,
     slopes_between,
 )
 from linestream.sweep.pairing import (
@@ -95,6 +96,9 @@ def _clear_of_turns(peaks: Peaks, period: float | None, finesse: float | None) -
         if slope := _between(find_mirrors(peaks), peaks, period, finesse):
             return slope
         raise
+    # Pairs fit across a turn by chance, which does not last, or because the drive repeats, which it does evenly.
+    if len(sweep.pairs) > 2 * FEWEST_LEFT and not is_even(sweep):
+        return sweep
     mirrors = find_mirrors(peaks, height_scatter(sweep))
     if not (crossed := [each for each in mirrors if sweep.pairs.min() < each.place < sweep.pairs.max()]):
         return sweep
@@ -105,14 +109,14 @@ def _clear_of_turns(peaks: Peaks, period: float | None, finesse: float | None) -
             "the peaks come mirrored, so the ramp turns, and no line is seen to repeat on one slope. Let the ramp "
             "span more FSR, better three, and keep one slope with --ramp or --range"
         )
-    suspects = [each for each in crossed if joins_two_lines(each, sweep)]
+    suspects = [each for each in crossed if joins_two_lines(each, sweep) and not each.on_peak]
     if not suspects or not (slope := _between(mirrors, peaks, period, finesse)):
         return sweep
     # Half an order of a symmetric spectrum holds no repeat at a known period, and seldom one among unlike lines.
     if period:
         return slope if slope.sigma < sweep.sigma or len(sweep.pairs) <= FEWEST_LEFT else sweep
-    is_likely = any(each.before.size > 1 for each in suspects) and not any(each.on_peak for each in suspects)
-    return slope if is_likely and has_unlike_lines(slope) else sweep
+    is_likely = any(each.before.size > 1 for each in suspects) and not any(each.on_peak for each in crossed)
+    return slope if is_likely and repeats_of_its_own(slope, sweep) else sweep
 
 
 def _between(mirrors: list[Mirror], peaks: Peaks, period: float | None, finesse: float | None) -> Sweep | None:

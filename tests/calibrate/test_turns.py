@@ -59,6 +59,21 @@ def test_at_a_known_period_a_mirrored_row_keeps_all_its_repeats(modes, hum):
     assert len(sweep.pairs) == 5 * len(modes)
 
 
+@pytest.mark.parametrize(
+    ("modes", "finesse", "orders", "response_time"),
+    [
+        (dict.fromkeys([300.0, 400.0, 600.0, 700.0], 1.0), 68, 2.8, 2.6e-5),
+        (dict(zip(np.arange(200.0, 1000, 150), [0.5, 0.9, 1, 1, 0.9, 0.5], strict=True)), 100, 4.0, 1e-5),
+        ({300.0: 1.0}, 3, 5.7, 2.3e-4),
+    ],
+)
+@pytest.mark.parametrize("nonlinearity", [0, 0.01, 0.03])
+def test_a_slow_amplifier_makes_no_turns_and_no_hum(modes, finesse, orders, response_time, nonlinearity):
+    bench = {"orders": orders, "response_time": response_time, "damping": 1.2, "nonlinearity": nonlinearity}
+    sweep = linearise(trace(modes, finesse, noise=0.002, **bench)[1], 0)
+    assert (8000 / sweep.period, sweep.whole) == (pytest.approx(0.98 * orders, rel=0.04), True)
+
+
 def test_what_the_trace_cannot_tell_is_flagged_until_the_user_settles_it(tmp_path):
     seconds, values, monitor = trace(ZEEMAN, nonlinearity=0)
     lines, report = solved_by_itself(tmp_path, seconds, values)
