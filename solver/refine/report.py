@@ -41,6 +41,8 @@ PLACED_SIGMAS: Final = 4.0
 AREA_PER_TOLERANCE: Final = 0.94
 SHIFT_PER_TOLERANCE: Final = 0.4  # widths
 UNSEEN_WINGS: Final = 0.08  # of a broad line's area: what a Lorentzian has beyond four widths, amid the background
+HUMP_REACH: Final = 4.0  # widths
+MOST_HIDDEN: Final = 0.35  # of its area: two such sigmas cover the Lorentzian whose wings are all in the background
 # d(H + εM)⁻¹/dε = −H⁻¹MH⁻¹. A step of this size errs by under 1 % in a sigma, and leaves digits enough.
 NOISE_STEP: Final = 0.02
 LEAST_FITTED_SHARE: Final = 0.15  # of the noise of an area that is summed: that of the wings and of the background
@@ -168,7 +170,8 @@ class Reporter:
         self.lines[row].intensity_noise = widening * area * sqrt(line.area_variance)
         unseen = AREA_PER_TOLERANCE * tolerance * area * line.area
         if self.model.background.supple and tolerance:
-            unseen = _hypot(unseen, UNSEEN_WINGS * (1 - kept_shape(line)) * area * line.area)
+            hidden = _hypot(UNSEEN_WINGS * line.area, min(self._hump_under(line), MOST_HIDDEN * line.area))
+            unseen = _hypot(unseen, (1 - kept_shape(line)) * area * hidden)
         self.lines[row].intensity_sigma = _hypot(self.lines[row].intensity_noise, unseen)
         self.lines[row].flags = self._flags(j) | (POOR_FIT if misfit > 1 or line.sharpness else 0)
         if self._sums_residual(row):
@@ -186,6 +189,18 @@ class Reporter:
             self.count += 1
         else:  # the samples do not determine it
             self.scan.flags |= POOR_SCAN
+
+    def _hump_under(self, line: Component) -> float:
+        """The area of the background over its chord. Under a broad line, that may be the line's own."""
+        low, high = self.optics.span(line.position, HUMP_REACH * width_of(line))
+        if line.kind != BROAD or high - low < 3:
+            return 0.0
+        area = 0.0
+        for i in range(low + 1, high):
+            step = self.optics.x[i] - self.optics.x[i - 1]
+            area += 0.5 * step * (self.model.continuum[i - 1] + self.model.continuum[i])
+        length = self.optics.x[high - 1] - self.optics.x[low]
+        return max(area - 0.5 * length * (self.model.continuum[low] + self.model.continuum[high - 1]), 0.0)
 
     def _sums_residual(self, row: int) -> bool:
         return self.model.shape.tolerance > 0 and not self.lines[row].flags & (BLENDED | SATURATED | EDGE)
