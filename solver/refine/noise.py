@@ -239,8 +239,11 @@ class Noise:
             self.variance[i] *= self.excess
 
     def _bound(self) -> None:
-        """Where there is hardly a photon, the next one still counts."""
-        photon = max(self._shot, self._law.size[SHOT] if self._floor == UNKNOWN else 0.0)
+        """Where there is hardly a photon, the next still counts. But none is larger than all the modelled light."""
+        brightest = 0.0
+        for i in range(self.scan.size if self._floor == UNKNOWN and self._law.size[SHOT] else 0):
+            brightest = max(brightest, self._signal[i])
+        photon = max(self._shot, min(self._law.size[SHOT], brightest))
         least = max(self._least, min(photon**2, 4.0))
         for i in range(self.scan.size):
             self.variance[i] = max(self.variance[i], least, (TABLE_ERROR * self.scan.values[i]) ** 2)

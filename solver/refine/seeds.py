@@ -24,6 +24,7 @@ FLOOR_REACH: Final = 3.0  # FWHM
 LEAST_LIT: Final = 0.2  # of a seed's height; in a crowd the floor is far off
 MAXIMUM_REACH: Final = 1.5  # FWHM
 FLANK_RATIO: Final = 5.0  # of heights; coma's tail reaches a fifth of the peak
+JOIN_REACH: Final = 1.5 / NODES_PER_FWHM  # FWHM: a line's maxima in two orders lie within one node of each other
 END_LEVEL_REACH: Final = 3 * NODES_PER_FWHM  # bins
 
 
@@ -159,7 +160,7 @@ class Seeds:
         for j in range(count):
             self._prominence[j] = prominence(self.solution, self.band, count, j, PROMINENCE_REACH * NODES_PER_FWHM)
         for j in range(1, count - 1):
-            if not self._prominence[j] or (self.optics.period and not 0 <= self.nodes[j] < self.optics.period):
+            if not self._prominence[j] or (self.optics.period and not self._is_in_order(self.nodes[j])):
                 continue
             sample = self.optics.nearest_sample(self.nodes[j])
             if abs(self.nodes[j] - self.optics.x[sample]) * self.optics.inverse_fwhm[sample] > OUTSIDE:
@@ -173,6 +174,15 @@ class Seeds:
                 spacing = 0.5 * (self.nodes[j + 1] - self.nodes[j - 1])
                 position = self.nodes[j] + spacing * _vertex(self.solution, self.band + j)
                 self._add(position, self._prominence[j] / self.unit)
+
+    def _is_in_order(self, position: float) -> bool:
+        """The grid does not repeat with the orders, so a line at the join has its maxima on either side by chance."""
+        if not -JOIN_REACH <= position < self.optics.period + JOIN_REACH:
+            return False
+        for j in range(self.model.components.count if position > self.optics.period - JOIN_REACH else 0):
+            if abs(self.optics.offset(self.model.components.items[j].position, position)) < JOIN_REACH:
+                return False
+        return True
 
     def _is_lit(self, sample: int, height: float) -> bool:
         """A wrong shape rings more than the calibrated one, but no line stands where the scan is at its floor."""

@@ -135,3 +135,14 @@ def test_axis_correction_moves_the_lines():
     result = solver(more=more).solve(noisy(spectrum([20, 50], 500, true_axis)))
     assert_lines(result, [20, 50], 500)
     assert result.axis == pytest.approx(true_axis)
+
+
+@pytest.mark.parametrize("fwhm", [100.0, 109.0, 117.6, 131.0])
+def test_a_lone_airy_line_is_found_anywhere_near_the_join_of_the_orders(fwhm):
+    axis = np.linspace(750, 3250, 5600)
+    solve = solver(axis, shape="airy", fwhm=fwhm, fsr=1000.0, detector="", tolerance=0.03).solve
+    for seed, position in enumerate(np.arange(-30, 31, 2.5)):
+        result = solve(noisy(5 + airy([position], [30_000], axis, fwhm), seed=seed))
+        offsets = [(line.position - position + 500) % 1000 for line in result.lines if line.snr > 5]
+        assert offsets == pytest.approx([500], abs=1)
+        assert result.noise < 3
