@@ -13,10 +13,11 @@ from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).parent))
 from compiling.declarations import PACKAGE, stage, write_changed
-from compiling.dispatch import dispatching_sources
+from compiling.dispatch import dispatching_sources, gains_from_wide
 
 # LINESTREAM_CHECKED=1 checks every index.
 CHECKED = os.environ.get("LINESTREAM_CHECKED") == "1"
+CORE = Path("solver", "refine")
 STAGE = Path("build", "checked/staged" if CHECKED else "staged")
 SHARED = f"{PACKAGE}._cython"  # Cython's support for arrays, built once and not into each module
 DIRECTIVES = {
@@ -61,7 +62,7 @@ class BuildCore(build_ext):
 
 
 def extensions() -> list[Extension]:
-    sources = stage(Path("solver", "refine"), STAGE)
+    sources = stage(CORE, STAGE)
     modules = [
         Extension(f"{PACKAGE}.{path.stem}", [str(path)], extra_compile_args=FLAGS, libraries=["m"]) for path in sources
     ]
@@ -76,7 +77,7 @@ def extensions() -> list[Extension]:
     # The checked build keeps to the instructions of any processor, so that CI runs both kinds.
     for module in modules if not CHECKED else ():
         generated = Path(module.sources[0])
-        if module.name != SHARED:
+        if module.name != SHARED and gains_from_wide(CORE / f"{generated.stem}.py"):
             files = dispatching_sources(module.name, generated)
             write_changed(files)
             module.depends.append(str(generated))

@@ -1,9 +1,12 @@
 """Puts two builds of a module into one library: for any processor, and for x86-64 with AVX2. Importing it chooses."""
 
+import re
 from pathlib import Path
 
 # Only gcc lets a source file name its own instruction set.
 _HAS_WIDE = "#if defined(__x86_64__) && !defined(__clang__) && !defined(__AVX2__)"
+
+_VECTOR_WORK = re.compile(r"\b(LANES|Lanes|dot|add_scaled)\b")
 
 _WIDE = """\
 {condition}
@@ -29,6 +32,11 @@ PyMODINIT_FUNC PyInit_{name}(void) {{
 #include "{name}.c"
 #endif
 """
+
+
+def gains_from_wide(source: Path) -> bool:
+    """Whether a module works on whole arrays. The others mostly branch, and are not worth a second build."""
+    return bool(_VECTOR_WORK.search(source.read_text()))
 
 
 def dispatching_sources(module: str, generated: Path) -> dict[Path, str]:
