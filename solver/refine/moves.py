@@ -177,7 +177,7 @@ class Moves:
         ):
             return True
         # The gain comes first: with no sample near, `worst` may lie past the end.
-        return gain > max(LEAST_PROMISE * self.prices.line, rest) and self.trials.residual[worst] > 0
+        return gain > max(LEAST_PROMISE * self.prices.line, SPIKE_CONTRAST * rest) and self.trials.residual[worst] > 0
 
     def _drop(self, site: Site, focus: int) -> None:
         """And, if what is left looks like a spike or a step, puts that in its place."""

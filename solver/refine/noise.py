@@ -106,6 +106,7 @@ class Noise:
         if self._floor == UNKNOWN:
             self._estimate(rough_shape)
         else:
+            self.freedom = 0.0
             self._apply_stated()
             self._check_stated(rough_shape)
         self._bound()

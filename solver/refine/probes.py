@@ -69,6 +69,15 @@ class Probes:
             self._leverage[TAPS + k] = self._leverage[TAPS + 2 * k] + self._leverage[TAPS + 2 * k + 1]
         self._clear(self.count, before)
 
+    def first_from(self, position: float, sample: int) -> int:
+        """The first cell whose centre is at or after a position. The search starts from a sample near it."""
+        k = self._cell[sample] - TAPS
+        while k > 0 and self.centre[k - 1] >= position:
+            k -= 1
+        while k < self.cells and self.centre[k] < position:
+            k += 1
+        return k
+
     def position(self, k: int) -> float:
         return 0.5 * (self.centre[k * self.stride] + self.centre[(k + 1) * self.stride - 1])
 

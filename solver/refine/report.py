@@ -10,7 +10,7 @@ from linestream.solver.refine.fit import NO_GOAL
 from linestream.solver.refine.kernel import NARROW_WING_LOSS, Optics, kept_shape, own_stretch, width_of
 from linestream.solver.refine.model import Model, is_band
 from linestream.solver.refine.noise import Noise
-from linestream.solver.refine.primitives import Floats, Indices, clamp, copy, exp, first_at, floor, isfinite, sqrt
+from linestream.solver.refine.primitives import Floats, Indices, clamp, copy, exp, floor, isfinite, sqrt
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SPIKE, Component, Reports, array_of
 from linestream.solver.refine.remainder import Remainder
@@ -250,7 +250,7 @@ class Reporter:
 
     def _misfit(self, line: Component) -> float:
         """The reduced χ² around a line if that is too high for chance, and otherwise 1."""
-        cell = first_at(self.probes.centre, line.position, 0, self.probes.cells)
+        cell = self.probes.first_from(line.position, line.sample)
         reach = floor(clamp(MISFIT_REACH * CELLS_PER_FWHM * width_of(line) / line.fwhm, 1.0, 1e6))
         misfit, freedom = self.probes.smooth_misfit(cell - reach, cell + reach)
         freedom = max(freedom, 2.0)

@@ -22,7 +22,7 @@ from linestream.solver.refine.primitives import Floats, exp, fill, first_at, flo
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD, NARROW, STEP, Component, Site, Sites, array_of
 from linestream.solver.refine.scan import INCOMPLETE
-from linestream.solver.refine.trials import MISFIT_REACH, MOST_FREE, Trials
+from linestream.solver.refine.trials import MISFIT_REACH, MOST_FREE, WIDEST_FREE, Trials
 
 PLAINLY_SUPERFLUOUS: Final = 0.5  # of a price
 # The background cannot take up more of a line than this factor. A lower Wald ratio shows only that a clipped line, or
@@ -141,6 +141,9 @@ class Search:
             self.model.scan.flags |= INCOMPLETE
         # A misfit that a move nearby has since changed must show again.
         outdated = not site.weakness and self._changed[self._cell(site.position)] > 0
+        # With no tolerance, a wide misfit is mostly the background's answer to the lines that were missing there.
+        if outdated and self.model.shape.exact and site.width > WIDEST_FREE * self._fwhm(site.position):
+            return False
         moves: int = 0
         changed = False
         while moves < MOST_MOVES_A_SITE and self.moves.explore(site, room, not (moves or outdated)):
@@ -162,6 +165,9 @@ class Search:
         low = self.model.optics.x[self.model.local.window.low]
         high = self.model.optics.x[self.model.local.window.high - 1]
         fill(self._changed, 1.0, self._cell(low), self._cell(high) + 1)
+
+    def _fwhm(self, position: float) -> float:
+        return 1 / self.model.optics.inverse_fwhm[self.model.optics.nearest_sample(position)]
 
     def _cell(self, position: float) -> int:
         return min(first_at(self.probes.centre, position, 0, self.probes.cells), self.probes.cells - 1)
@@ -202,7 +208,7 @@ class Search:
         weak |= component.kind == BROAD and own_stretch(component) < MOST_PAIR_STRETCH
         misfit = 0.0
         if component.kind <= BROAD:
-            cell = self._cell(component.position)
+            cell = min(self.probes.first_from(component.position, component.sample), self.probes.cells - 1)
             reach = floor(min(MISFIT_REACH * CELLS_PER_FWHM * width / component.fwhm, 1e6)) + 1
             misfit, freedom = self.probes.smooth_misfit(cell - reach, cell + reach)
             # A wide line has more cells than any one move could mend.
@@ -229,8 +235,7 @@ class Search:
                 sample = min(self.probes.start[k * self.probes.stride], self.model.scan.size - 1)
                 if score >= rivals and score > PROMISING * (price + self.prices.surcharge(sample)):
                     position = self.probes.position(k)
-                    fwhm = 1 / self.model.optics.inverse_fwhm[self.model.optics.nearest_sample(position)]
-                    self._add(position, self.probes.stride * fwhm, score, 0.0)
+                    self._add(position, self.probes.stride * self._fwhm(position), score, 0.0)
             self.probes.widen()
 
     def _is_worst(self, i: int) -> bool:
@@ -240,6 +245,8 @@ class Search:
 
     def _add(self, position: float, width: float, misfit: float, weakness: float) -> None:
         """Unless it was tried before to no avail. A line that does not pay its price is always tried again."""
+        if not (misfit or weakness):
+            return
         cell = self._cell(position)
         for other in range(max(cell - 1, 0), min(cell + 2, self.probes.cells)):
             misfit = 0.0 if _alike(misfit, self._misfit_tried[other]) else misfit

@@ -10,7 +10,7 @@ import numpy as np
 
 from linestream.solver.refine.kernel import width_of
 from linestream.solver.refine.model import Model
-from linestream.solver.refine.primitives import Floats, fill, first_at, quantile, sqrt
+from linestream.solver.refine.primitives import Floats, fill, quantile, sqrt
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD
 from linestream.solver.refine.scan import Scan
@@ -95,8 +95,8 @@ class Smoothing:
         for j in range(self.model.components.count):
             line = self.model.components.items[j]
             if line.kind <= BROAD and line.information > STRONG_LINE:
-                low = first_at(self.probes.centre, line.position - BLEND_REACH * width_of(line), 0, self.probes.cells)
-                high = first_at(self.probes.centre, line.position + BLEND_REACH * width_of(line), 0, self.probes.cells)
+                low = self.probes.first_from(line.position - BLEND_REACH * width_of(line), line.sample)
+                high = self.probes.first_from(line.position + BLEND_REACH * width_of(line), line.sample)
                 fill(self._scores.freedom, 0.0, low, high)
 
     def _is_unfinished(self, excess: float, variance: Floats, rough_shape: Floats) -> bool:
