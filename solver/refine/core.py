@@ -9,6 +9,7 @@ from linestream.solver.refine.bands import find_bands
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.damage import Damage
 from linestream.solver.refine.frame import Frame
+from linestream.solver.refine.imitation import Imitation
 from linestream.solver.refine.lanes import LANES, at_most, lane, load, same, store
 from linestream.solver.refine.lone import LonePairs
 from linestream.solver.refine.model import Model
@@ -82,6 +83,7 @@ class Core:
     width_ratio: float
 
     _learnt_chi2: float  # of the residual from which the noise was last learnt
+    _imitation: Imitation
     _found: ComponentList
     _scratch: Floats
 
@@ -99,6 +101,7 @@ class Core:
         self.search = Search(self.model, self.probes, self.prices, rules)
         self.lone_pairs = LonePairs(self.model, self.prices, self.search.moves.trials)
         self.reporter = Reporter(self.model, self.noise, self.probes, detection.samples_a_bin)
+        self._imitation = Imitation(self.model, self.probes)
         self._found = ComponentList(4)
         self._scratch = np.zeros(self.scan.padded)
 
@@ -111,9 +114,17 @@ class Core:
         return fitted
 
     def _refine(self) -> bool:
-        self._seed()
-        if not (self._settle() and self._search(LEARNING_ROUNDS)):
+        self.frame.begin_noise(self.noise)
+        self.damage.find_spikes(self.noise.variance)
+        self.scan.note_damage()
+        if not self._find_lines():
             return False
+        excess = self._imitation.excess(self.noise.variance)
+        if excess > 1:
+            self.noise.take_as_smoothed(excess)
+            self.scan.flags &= ~INCOMPLETE
+            if not self._find_lines():
+                return False
         if self.prices.is_strict():
             self.prices.set(self.model.components, self.noise.freedom, False)
             self.search.forget()
@@ -126,6 +137,10 @@ class Core:
         self.roughness.follow_lines()
         self._weigh()
         return self._fit_and_infer(MOST_STEPS, CONVERGED)
+
+    def _find_lines(self) -> bool:
+        self._seed()
+        return self._settle() and self._search(LEARNING_ROUNDS)
 
     def _search(self, learning_rounds: int) -> bool:
         """Fits and sweeps in turn until nothing changes, and learns anew after each of the first sweeps."""
@@ -198,9 +213,6 @@ class Core:
         return self._learnt_chi2 - chi2 > sqrt(2 * freedom)
 
     def _seed(self) -> None:
-        self.frame.begin_noise(self.noise)
-        self.damage.find_spikes(self.noise.variance)
-        self.scan.note_damage()
         self.model.background.find_extremes(self.scan)
         self.model.fit.jacobian.work = 0.0
         self.model.local.jacobian.work = 0.0
@@ -306,6 +318,7 @@ class Core:
             if self.model.fit.components.items[j].kind <= BROAD:
                 self.model.fit.jacobian.add_curve(j, self.model.fit.components.items[j].area, self._scratch)
         self.frame.restore(self._scratch, fit)
+        self.model.add_curves(self.reporter.corners, 1.0, self.model.continuum)
         self.frame.restore(self.model.continuum, continuum)
         self.mean_background = 0.0
         for i in range(size):

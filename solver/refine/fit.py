@@ -274,8 +274,3 @@ class Fit:
             self.components.items[j] = self._trial.items[j]
         copy(self.change, self._trial_change, 0, self.penalty.length)
         copy(self.residual, self._trial_residual, self.window.low, self.window.high)
-
-
-def _difference_weight(offset: int) -> float:
-    """The factor of coefficient k + `offset` in the third difference that begins at k."""
-    return (3.0 if 0 < offset < 3 else 1.0) * (1.0 if offset & 1 else -1.0)

@@ -253,16 +253,21 @@ class Model:
         self.components.sort()
 
     def add_to_residual(self, components: ComponentList, sign: float) -> None:
-        if not self.local.jacobian.evaluate(components, 0, self.scan.padded):
-            return
-        low = self.scan.size
-        high: int = 0
-        for j in range(components.count):
-            self.local.jacobian.add_curve(j, sign * components.items[j].area, self.scan.residual)
-            low = min(low, self.local.jacobian.columns[j].low)
-            high = max(high, self.local.jacobian.columns[j].high)
+        low, high = self.add_curves(components, sign, self.scan.residual)
         if high > low:
             self.background.project(self.scan, low, high)
+
+    def add_curves(self, components: ComponentList, sign: float, out: Floats) -> tuple[int, int]:
+        """Returns the range of samples that has changed."""
+        low = self.scan.size
+        high: int = 0
+        if not self.local.jacobian.evaluate(components, 0, self.scan.padded):
+            return low, high
+        for j in range(components.count):
+            self.local.jacobian.add_curve(j, sign * components.items[j].area, out)
+            low = min(low, self.local.jacobian.columns[j].low)
+            high = max(high, self.local.jacobian.columns[j].high)
+        return low, high
 
     def shift_background(self, change: Floats, free: Penalty) -> None:
         """Adds a change of the free coefficients, and keeps the residual up to date."""

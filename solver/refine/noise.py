@@ -77,6 +77,7 @@ class Noise:
         self.excess = 1.0
         self.freedom = 0.0
         self._smoothing.excess = 1.0
+        self._smoothing.proven = False
         fill(self.scan.leverage, 0.0, 0, self.scan.size)
         fill(self.scan.residual, 0.0, 0, self.scan.size)
         self._find_signal()
@@ -98,6 +99,13 @@ class Noise:
         fill(self.variance, 1.0 if self._law.count else self._least, 0, self.scan.size)
         self._apply_local_scale()
         self._bound()
+
+    def take_as_smoothed(self, excess: float) -> None:
+        """For a new search, once the lines of the last one have proved to be noise of so many times `variance`."""
+        for i in range(self.scan.size):
+            self.variance[i] *= excess
+        self.excess *= excess
+        self._smoothing.proven = True
 
     def learn(self, rough_shape: Floats) -> None:
         """From the last fit. `rough_shape` is the variance that errors of shape may add to each sample."""

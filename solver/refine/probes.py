@@ -96,13 +96,14 @@ class Probes:
             store(self.score, k, pull * times_sign(pull, pull) / effective)
 
     def curvature_scores(self, out: Floats) -> None:
-        """The same χ², unsigned, for a line's profile less its mean: blind to a wrong background."""
+        """The same signed χ² for a line's profile less its mean: blind to a wrong background."""
         for k in range(0, self.count, LANES):
             weighted = _under_probe(self._weight, k, FIRST_TAP)
             level = weighted / (_under_probe(self._weight, k, 1.0) + LEAST_WEIGHT)
             pull = _under_probe(self._pull, k, FIRST_TAP) - level * _under_probe(self._pull, k, 1.0)
             whole = _under_probe(self._weight, k, FIRST_TAP**2)
-            store(out, k, pull * pull / at_least(whole - level * weighted, ROUNDING * whole + LEAST_WEIGHT))
+            information = at_least(whole - level * weighted, ROUNDING * whole + LEAST_WEIGHT)
+            store(out, k, pull * times_sign(pull, pull) / information)
 
     def means_under_lines(self, means: Floats, variances: Floats) -> None:
         """Of what was gathered, weighted by a line's profile."""

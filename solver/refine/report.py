@@ -15,6 +15,7 @@ from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import AREA, BROAD, NARROW, POSITION, SPIKE, Component, Reports, array_of
 from linestream.solver.refine.remainder import Remainder
 from linestream.solver.refine.scan import FLANK_AT_EDGE, POOR_SCAN, SPIKES, Scan
+from linestream.solver.refine.soft_steps import end_of_blend, is_soft_step
 
 # Bit k of a line's flags stands for LINE_FLAGS[k].
 LINE_FLAGS = ("saturated", "blended", "edge", "poor_fit", "broad", "unresolved", "masked")
@@ -62,6 +63,7 @@ class Reporter:
     lines: Reports  # in the core's units
     component: Indices  # the model's component for each
     count: int
+    corners: ComponentList  # of soft steps: fitted as lines, but part of the background
     _samples_a_bin: int
     _reported: ComponentList
     factor: Floats  # of the final normal equations, as in `Skyline`
@@ -78,6 +80,7 @@ class Reporter:
         self.component = np.zeros(1, np.intp)
         self.factor = np.zeros(1)
         self.remainder = Remainder(model, noise)
+        self.corners = ComponentList(4)
         self._reported = ComponentList(16)
         self.count = 0
 
@@ -93,11 +96,19 @@ class Reporter:
         self.model.trace_continuum()
         self.probes.gather(self.scan, self.model.fit.window.weight, self.scan.residual)
         self.count = 0
+        self.corners.count = 0
+        end: int = 0
+        in_background = False
         for j in range(self.model.components.count):
-            if self.model.components.items[j].kind <= BROAD:
-                self._describe_line(j)
-            elif self.model.components.items[j].kind == SPIKE:
+            if j == end:
+                end = end_of_blend(self.model, j)
+                in_background = is_soft_step(self.model, j, end)
+            if self.model.components.items[j].kind == SPIKE:
                 self.scan.flags |= SPIKES
+            elif self.model.components.items[j].kind <= BROAD and in_background:
+                self.corners.append(self.model.components.items[j])
+            elif self.model.components.items[j].kind <= BROAD:
+                self._describe_line(j)
         if self.model.shape.tolerance and self.count:
             self._separate_noise()
 

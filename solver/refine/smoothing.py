@@ -14,7 +14,7 @@ from linestream.solver.refine.primitives import Floats, fill, quantile, sqrt
 from linestream.solver.refine.probes import CELLS_PER_FWHM, Probes
 from linestream.solver.refine.records import BROAD
 from linestream.solver.refine.scan import Scan
-from linestream.solver.refine.variances import VarianceFit
+from linestream.solver.refine.variances import LEAST_FREEDOM, VarianceFit
 
 PROBE_FREEDOM: Final = 1 / (1.06 * CELLS_PER_FWHM)  # a Gaussian filter's output is independent every 1.06 FWHM
 TELLING_RETAINED: Final = 0.3  # under this, a probe shows the fit more than the noise
@@ -42,6 +42,7 @@ class Smoothing:
     probes: Probes
     excess: float
     freedom: float
+    proven: bool  # the scan is known to be smoothed, so missing lines are not what raises the scores
     _scores: VarianceFit
     _precision: Floats
     _signal: Floats
@@ -63,6 +64,9 @@ class Smoothing:
         """`variance` is each sample's by the finest scale, and `rough_shape` what errors of shape may add."""
         self._choose_probes(variance, rough_shape)
         self.freedom = self._scores.total_freedom()
+        if self.proven:
+            self.excess = self._scores.excess() if self.freedom >= LEAST_FREEDOM else self.excess
+            return
         # A large excess takes many probes to prove, or the few gaps in a crowd of lines would decide.
         excess = min(self._scores.excess(), max(self.freedom**2, 1.0))
         if self.model.optics.density[self.scan.size // 2] < LEAST_SMOOTHED_DENSITY:
@@ -130,6 +134,8 @@ class Smoothing:
     def _excess_in_curvature(self) -> float:
         """Missing lines drag the background away, which a probe with no mean does not see."""
         self.probes.curvature_scores(self._scores.squares)
+        for k in range(self.probes.cells):
+            self._scores.squares[k] = abs(self._scores.squares[k])
         return self._scores.typical(0, self.probes.cells)
 
     def _excess_in_troughs(self) -> float:
