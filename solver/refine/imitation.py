@@ -19,8 +19,8 @@ LEAST_BLOCKS: Final = 2  # in a shorter scan a few true lines leave no quiet pla
 PROBES_A_PLACE: Final = 2 * CELLS_PER_FWHM
 QUIET_SHARE: Final = 0.1  # of the places
 QUIET_ENERGY: Final = 0.2  # of the mean: what that share of places stays under in smoothed noise, by simulation
-QUIETEST_SHARE: Final = 0.02  # so that a short gap vouches for a long crowd
-QUIETEST_ENERGY: Final = 0.02  # noise gives three times this, but with much scatter
+GAP_SHARE: Final = 0.02  # of the places: so short a gap, with no ripples, vouches for a long crowd
+GAP_ENERGY: Final = 2.0  # variances; nine places in ten stay under this in white noise
 LEAST_EXCESS: Final = 25.0  # about a line's price, under which few ripples pass for lines
 OUTLIER: Final = 16.0  # variances
 LEAST_SKEWNESS: Final = 0.25  # lines at random, one to a FWHM, give twice this
@@ -79,9 +79,8 @@ class Imitation:
                 energy += abs(self._scores[k + offset])
             self._energy[places] = energy
             places += energy > 0
-        quietest = quantile(self._energy, places, QUIETEST_SHARE) / (QUIETEST_ENERGY * PROBES_A_PLACE)
-        if quietest < LEAST_EXCESS:
-            return quietest
+        if quantile(self._energy, places, GAP_SHARE) < GAP_ENERGY * PROBES_A_PLACE:
+            return 1.0
         return quantile(self._energy, places, QUIET_SHARE) / (QUIET_ENERGY * PROBES_A_PLACE)
 
     def _find_ripples(self, level: float) -> None:
