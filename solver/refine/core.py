@@ -8,6 +8,7 @@ import numpy as np
 from linestream.solver.refine.bands import find_bands
 from linestream.solver.refine.components import ComponentList
 from linestream.solver.refine.damage import Damage
+from linestream.solver.refine.dips import Dips
 from linestream.solver.refine.frame import Frame
 from linestream.solver.refine.imitation import Imitation
 from linestream.solver.refine.lanes import LANES, at_most, lane, load, same, store
@@ -83,6 +84,7 @@ class Core:
     width_ratio: float
 
     _learnt_chi2: float  # of the residual from which the noise was last learnt
+    _dips: Dips
     _imitation: Imitation
     _found: ComponentList
     _scratch: Floats
@@ -101,6 +103,7 @@ class Core:
         self.search = Search(self.model, self.probes, self.prices, rules)
         self.lone_pairs = LonePairs(self.model, self.prices, self.search.moves.trials)
         self.reporter = Reporter(self.model, self.noise, self.probes, detection.samples_a_bin)
+        self._dips = Dips(self.model)
         self._imitation = Imitation(self.model, self.probes)
         self._found = ComponentList(4)
         self._scratch = np.zeros(self.scan.padded)
@@ -116,6 +119,8 @@ class Core:
     def _refine(self) -> bool:
         self.frame.begin_noise(self.noise)
         self.damage.find_spikes(self.noise.variance)
+        self.scan.note_damage()
+        self._dips.mask(self.noise.variance)
         self.scan.note_damage()
         if not self._find_lines():
             return False

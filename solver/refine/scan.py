@@ -17,6 +17,7 @@ SCAN_FLAGS = (
     "incomplete",
     "no_data",
     "shape_mismatch",
+    "dips",
 )
 CLIPPED_SAMPLES: Final = 1
 SPIKES: Final = 2
@@ -27,6 +28,7 @@ POOR_SCAN: Final = 32
 INCOMPLETE: Final = 64
 NO_DATA: Final = 128
 SHAPE_MISMATCH: Final = 256
+DIPS: Final = 512
 
 
 class Scan:

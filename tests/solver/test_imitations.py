@@ -1,4 +1,4 @@
-"""What looks like lines and is none: resampled or filtered noise, and a filter's edge. True lines must outlast both."""
+"""What looks like lines and is none: smoothed noise, a filter's edge, the rims of a dip."""
 
 import numpy as np
 import pytest
@@ -91,3 +91,36 @@ def test_a_line_on_such_an_edge_is_found(width, place, intensity):
     positions = np.append(POSITIONS, 120.4 + place)
     clean = 300 * edge(width) + lines(positions, [300] * 5 + [intensity])
     assert count_false([SOLVER.solve(clean + white(seed)) for seed in range(3)], positions) <= 3 * (width < 6)
+
+
+DIPS = np.array([45.2, 100.6, 140.1, 143.0, 205.8])
+
+
+@pytest.mark.parametrize(("depth", "width"), [(20, 1.0), (500, 1.0), (100, 2.0)])
+def test_absorption_lines_in_a_continuum_make_no_lines(depth, width):
+    continuum = 1000 + 300 * np.sin(AXIS / 60)
+    dips = depth * PROFILES["gaussian"]((AXIS[:, None] - DIPS) / width).sum(axis=1)
+    results = [SOLVER.solve(continuum - dips + lines(POSITIONS, 100.0) + white(seed)) for seed in range(4)]
+    assert count_false(results, POSITIONS) <= 1
+    assert all("dips" in result.flags for result in results)
+    assert abs(results[0].continuum - continuum).max() < 0.1 * depth
+
+
+def test_a_dead_run_of_coarse_pixels_makes_no_lines():
+    axis = AXIS[::2]
+    scan = (300 + lines(POSITIONS, 100.0) + white(0))[::2]
+    scan[300:303] = 100, 180, 250
+    assert count_false([Solver(CALIBRATION, axis).solve(scan)], POSITIONS) == 0
+
+
+def test_an_emission_line_among_absorption_lines_makes_none_of_those():
+    absorbing = parse_calibration('[response]\nshape = "gaussian"\nfwhm = 1\n[solver]\nabsorption = true')
+    result = Solver(absorbing, AXIS).solve(1000 - lines(POSITIONS, 100.0) + lines(DIPS[:2], 300.0) + white(0))
+    assert count_false([result], POSITIONS) == 0
+
+
+@pytest.mark.parametrize("width", [1.0, 3.0, 8.0])
+@pytest.mark.parametrize("gap", [1.2, 2.0, 4.0])
+def test_the_gap_between_two_lines_is_no_dip(gap, width):
+    pair = 500 * PROFILES["gaussian"]((AXIS[:, None] - [120, 120 + gap * width]) / width).sum(axis=1)
+    assert "dips" not in SOLVER.solve(pair + lines(POSITIONS, 100.0) + white(0)).flags
