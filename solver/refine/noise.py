@@ -28,6 +28,10 @@ GAP_MARGIN: Final = 3.0  # for the scatter of that estimate
 NO_GAPS: Final = 1e300
 LEAST_GAPS: Final = 16
 MOST_SHARE: Final = 0.1  # of the signal
+LEAST_CUT_OFF: Final = 0.15  # of the samples; with fewer at zero, the noise shows all but a tenth of its size
+MOST_CUT_OFF: Final = 0.7
+CUT_OFF_POWER: Final = 1.5  # normal noise with a share p cut off keeps (1 − p) to this power of its variance, to 4 %
+MOST_NEXT_UP: Final = 0.2  # of the other samples; Poisson counts with so many zeros have a third or more at one
 FLOOR: Final = 0
 SHOT: Final = 1
 SHARE: Final = 2
@@ -50,6 +54,7 @@ class Noise:
     _zero: float  # the signal where the scaled scan reads 0
     _least: float
     _in_gaps: float
+    _cut_off: float  # the variance of the floor that is hidden, over that which shows
     _stencils: Stencils
     _law: VarianceFit
     _smoothing: Smoothing
@@ -74,6 +79,7 @@ class Noise:
         self._polarity = polarity
         self._zero = zero
         self._least = self._rounding()
+        self._cut_off = self._share_cut_off()
         self.excess = 1.0
         self.freedom = 0.0
         self._smoothing.excess = 1.0
@@ -157,6 +163,27 @@ class Noise:
         coarse = 4 * ties > self.scan.size and single_steps > 3
         return max(step**2 / 3, LEAST_VARIANCE) if coarse else LEAST_VARIANCE
 
+    def _share_cut_off(self) -> float:
+        """Some software raises negative samples to zero, which hides variance but leaves the upper tail as it was.
+
+        Counts of a few photons also rest on zero, but then most of the others are the next value up.
+        """
+        zeros: int = 0
+        least = 2.0
+        next_up: int = 0
+        for i in range(self.scan.size):
+            value = self.scan.values[i] if self.scan.sound[i] else 2.0
+            zeros += value == 0
+            if 0 < value < 0.99 * least:
+                least = value
+                next_up = 0
+            next_up += 0 < value < 1.01 * least
+        share = zeros / self.scan.size
+        if share < LEAST_CUT_OFF or next_up > MOST_NEXT_UP * (self.scan.size - zeros):
+            return 0.0
+        hidden: float = (1 - min(share, MOST_CUT_OFF)) ** -CUT_OFF_POWER - 1
+        return hidden
+
     def _variance_in_gaps(self) -> float:
         """Where coarsely sampled lines fill the scan, only neighbours that both lie low show the noise."""
         if self.model.optics.density[self.scan.size // 2] >= BINS_PER_FWHM:
@@ -219,6 +246,8 @@ class Noise:
             overrated = quantile(self._factor, self.scan.size, 0.25) / (GAP_MARGIN * self._in_gaps)
             for i in range(self.scan.size if overrated > 1 else 0):
                 self.variance[i] /= overrated
+        for i in range(self.scan.size if self._cut_off else 0):
+            self.variance[i] += self._cut_off * self._law.size[FLOOR]
 
     def _apply_local_scale(self) -> None:
         if not self._law.count:

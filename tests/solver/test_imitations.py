@@ -1,4 +1,4 @@
-"""What looks like lines and is none: smoothed noise, a filter's edge, the rims of a dip."""
+"""What looks like lines and is none: smoothed or cut-off noise, a filter's edge, the rims of a dip."""
 
 import numpy as np
 import pytest
@@ -124,3 +124,16 @@ def test_an_emission_line_among_absorption_lines_makes_none_of_those():
 def test_the_gap_between_two_lines_is_no_dip(gap, width):
     pair = 500 * PROFILES["gaussian"]((AXIS[:, None] - [120, 120 + gap * width]) / width).sum(axis=1)
     assert "dips" not in SOLVER.solve(pair + lines(POSITIONS, 100.0) + white(0)).flags
+
+
+@pytest.mark.parametrize("cut", [-0.5, 0.0, 0.5])
+def test_noise_that_is_cut_off_below_keeps_its_size_and_makes_no_lines(cut):
+    solver = Solver(CALIBRATION, AXIS[::2])
+    results = [solver.solve(np.maximum(lines(POSITIONS, 100.0) + white(seed), cut)[::2]) for seed in range(8)]
+    assert count_false(results, POSITIONS) <= 1
+    assert np.mean([result.noise for result in results]) == pytest.approx(1, abs=0.15)
+
+
+def test_few_photons_are_not_taken_for_such_noise():
+    counts = np.random.default_rng(0).poisson(1 + lines(POSITIONS, 100.0))
+    assert SOLVER.solve(counts).noise == pytest.approx(1, abs=0.2)
