@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 import sysconfig
+from multiprocessing import get_context
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -46,6 +47,7 @@ FLAGS = [
     "-fno-trapping-math",
     "-fno-math-errno",
 ]
+MODULES_A_PROCESS = 17  # Cython holds on to some 7 MB for each that it has translated
 
 
 class BuildCore(build_ext):
@@ -61,19 +63,37 @@ class BuildCore(build_ext):
         super().run()
 
 
+def translated(modules: list[Extension]) -> list[Extension]:
+    """With C files for sources. Only those that are out of date are written."""
+    return list(
+        cythonize(
+            modules,
+            include_path=[str(STAGE)],
+            compiler_directives=DIRECTIVES,
+            shared_utility_qualified_name=SHARED,
+            quiet=True,
+        )
+    )
+
+
+def translate_apart(modules: list[Extension]) -> None:
+    """In processes that give their memory back."""
+    for first in range(0, len(modules), MODULES_A_PROCESS):
+        process = get_context("fork").Process(target=translated, args=(modules[first : first + MODULES_A_PROCESS],))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit("linestream: Cython could not translate the solver's core")
+
+
 def extensions() -> list[Extension]:
     sources = stage(CORE, STAGE)
     modules = [
         Extension(f"{PACKAGE}.{path.stem}", [str(path)], extra_compile_args=FLAGS, libraries=["m"]) for path in sources
     ]
     modules.append(Extension(SHARED, [str(sources[0].with_name("_cython.c"))], extra_compile_args=["-O1", "-g0"]))
-    modules = cythonize(
-        modules,
-        include_path=[str(STAGE)],
-        compiler_directives=DIRECTIVES,
-        shared_utility_qualified_name=SHARED,
-        quiet=True,
-    )
+    translate_apart(modules)
+    modules = translated(modules)
     # The checked build keeps to the instructions of any processor, so that CI runs both kinds.
     for module in modules if not CHECKED else ():
         generated = Path(module.sources[0])
@@ -82,7 +102,7 @@ def extensions() -> list[Extension]:
             write_changed(files)
             module.depends.append(str(generated))
             module.sources = list(map(str, files))
-    return list(modules)
+    return modules
 
 
 # The Makefile builds the core itself, and keeps what pip would compile in a folder that it throws away.
