@@ -28,8 +28,9 @@ def stolen_seconds() -> float:
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
-def peak_megabytes(pid: int) -> float:
-    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+def megabytes(pid: int, field: str) -> float:
+    """One of the kernel's figures for a process's memory."""
+    return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
 
 
 def start() -> Iterator[Figure]:
@@ -85,7 +86,7 @@ def latency(scans: int = 6000) -> Iterator[Figure]:
 def endurance(scans: int) -> Iterator[Figure]:
     """With a frozen subscriber, a fault every 1000 scans, a reload every 10,000, and a journal at its limit."""
     received = told_gone = 0
-    memory = []
+    memory, allocated = [], []
     with (
         grating_config(rate=400, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
         ChildDaemon(config) as daemon,
@@ -97,9 +98,10 @@ def endurance(scans: int) -> Iterator[Figure]:
             received += 1
             if received % 500 == 0 and received >= SETTLING_SCANS:
                 memory.append(subscriber.status(PATIENCE).memory_bytes / 1e6)
+                allocated.append(sum(megabytes(daemon.process.pid, field) for field in ("RssAnon", "VmSwap")))
             if received % 10_000 == 5000:
                 daemon.process.send_signal(signal.SIGHUP)
-        peak = peak_megabytes(daemon.process.pid)
+        peak = megabytes(daemon.process.pid, "VmHWM")
         status = final_status(daemon)
         disk = sum(file.stat().st_size for file in (config.parent / "state").iterdir()) / 1e6
         while result.sequence < status.sequence:
@@ -115,6 +117,9 @@ def endurance(scans: int) -> Iterator[Figure]:
     yield Figure("results that the live subscriber did not get", abs(counters.published - received), 1)
     yield Figure("scans that it neither got nor was told of", abs(status.sequence - received - told_gone), 1)
     yield Figure(f"MB between the least and most memory, after {SETTLING_SCANS} scans", spread, 5)
+    yield Figure(
+        "the same without libraries' pages, which the kernel may take back", max(allocated) - min(allocated), 5
+    )
     yield Figure("MB of memory at the peak", peak, 110)
     yield Figure("MB on disk, with a limit of 100", disk)
 
