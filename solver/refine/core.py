@@ -121,7 +121,6 @@ class Core:
         self.damage.find_spikes(self.noise.variance)
         self.scan.note_damage()
         self._dips.mask(self.noise.variance)
-        self.scan.note_damage()
         if not self._find_lines():
             return False
         excess = self._imitation.excess(self.noise.variance)

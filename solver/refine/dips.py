@@ -34,7 +34,7 @@ class Dips:
         self._scan = model.scan
 
     def mask(self, variance: Floats) -> None:
-        """Call `Scan.note_damage` before and after."""
+        """After `Scan.note_damage`, which is renewed if any is found."""
         if not self._model.shape.tolerance or self._model.optics.period or len(self._model.optics.edges):
             return
         for _ in range(MOST_PASSES):
@@ -44,8 +44,10 @@ class Dips:
                 if self._is_lowest(centre, half, variance[centre]):
                     found |= self._mask_around(centre, variance[centre])
             if not found:
-                return
+                break
             self._scan.flags |= DIPS
+        if self._scan.flags & DIPS:
+            self._scan.note_damage()
 
     def _is_lowest(self, centre: int, half: int, variance: float) -> bool:
         """Within so many samples, and plainly lower than some on either side."""
@@ -115,7 +117,7 @@ class Dips:
         return self._level + self._slope * (i - self._middle) - self._scan.values[i]
 
     def _depth(self, centre: int, density: float) -> tuple[float, float]:
-        """The mean over about one FWHM, and the number of its samples."""
+        """The mean over about one FWHM, and the number of its samples. `soundness` still counts the dip's own."""
         half = floor(0.5 * density)
         total = 0.0
         for i in range(centre - half, centre + half + 1):

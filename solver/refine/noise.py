@@ -79,7 +79,6 @@ class Noise:
         self._polarity = polarity
         self._zero = zero
         self._least = self._rounding()
-        self._cut_off = self._share_cut_off()
         self.excess = 1.0
         self.freedom = 0.0
         self._smoothing.excess = 1.0
@@ -97,6 +96,7 @@ class Noise:
         if self._floor != UNKNOWN:
             self._apply_stated()
             return
+        self._cut_off = self._hidden_by_cut_off()
         blocks = max(self._law.count // (2 * STENCILS_A_BLOCK), 1)
         for b in range(blocks):
             low = b * self._law.count // blocks
@@ -163,7 +163,7 @@ class Noise:
         coarse = 4 * ties > self.scan.size and single_steps > 3
         return max(step**2 / 3, LEAST_VARIANCE) if coarse else LEAST_VARIANCE
 
-    def _share_cut_off(self) -> float:
+    def _hidden_by_cut_off(self) -> float:
         """Some software raises negative samples to zero, which hides variance but leaves the upper tail as it was.
 
         Counts of a few photons also rest on zero, but then most of the others are the next value up.

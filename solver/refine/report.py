@@ -180,7 +180,7 @@ class Reporter:
         self.lines[row].intensity = area * line.area
         self.lines[row].intensity_noise = widening * area * sqrt(line.area_variance)
         unseen = AREA_PER_TOLERANCE * tolerance * area * line.area
-        if self.model.background.supple and tolerance:
+        if line.kind == BROAD and self.model.background.supple and tolerance:
             hidden = _hypot(UNSEEN_WINGS * line.area, min(self._hump_under(line), MOST_HIDDEN * line.area))
             unseen = _hypot(unseen, (1 - kept_shape(line)) * area * hidden)
         self.lines[row].intensity_sigma = _hypot(self.lines[row].intensity_noise, unseen)
@@ -204,7 +204,7 @@ class Reporter:
     def _hump_under(self, line: Component) -> float:
         """The area of the background over its chord. Under a broad line, that may be the line's own."""
         low, high = self.optics.span(line.position, HUMP_REACH * width_of(line))
-        if line.kind != BROAD or high - low < 3:
+        if high - low < 3:
             return 0.0
         area = 0.0
         for i in range(low + 1, high):

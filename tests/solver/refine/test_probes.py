@@ -68,7 +68,8 @@ def test_the_curvature_score_is_a_lines_gain_over_a_level(k):
     scores, means, variances = np.zeros((3, len(probes.score)))
     probes.curvature_scores(scores)
     probes.means_under_lines(means, variances)
-    assert abs(scores[k]) == pytest.approx(level - both, abs=1e-8)
+    area = np.linalg.lstsq(columns, root * VALUES[near])[0][1]
+    assert scores[k] == pytest.approx(np.sign(area) * (level - both), abs=1e-8)
     shares = line * WEIGHT / (line @ WEIGHT)
     assert (means[k], variances[k]) == pytest.approx((shares @ VALUES + 100, shares**2 @ (1 / WEIGHT)))
 
