@@ -19,10 +19,12 @@ def listed(tmp_path, text, vacuum=False, encoding="utf-8"):
     return read_line_list(path, vacuum)
 
 
-def test_air_wavelengths_are_the_familiar_ones():
+@pytest.mark.parametrize(
+    "familiar", [228.8022, 253.6521, 415.859, 484.3293, 546.075, 640.2248, 711.9598, 763.5106, 1083.034]
+)
+def test_air_wavelengths_are_the_familiar_ones(familiar):
     air = np.array([line.position for line in built_in_lines(["hg", "ar", "ne", "xe", "cd", "he"], vacuum=False)])
-    for familiar in (228.8022, 253.6521, 415.859, 484.3293, 546.075, 640.2248, 711.9598, 763.5106, 1083.034):
-        assert np.abs(air - familiar).min() < 2e-4
+    assert np.abs(air - familiar).min() < 2e-4
 
 
 @pytest.mark.parametrize(("text", "gases"), [("Hg(Ar)", ["hg", "ar"]), ("h,he", ["h", "he"]), ("HHg", ["h", "hg"])])

@@ -109,12 +109,13 @@ def test_a_faulty_scan_is_refused_by_the_name_of_its_field(fault):
 
 
 def test_a_driver_and_the_command_calibrate_a_cut_trace_alike(cli):
-    np.savetxt("t.csv", np.column_stack(trace({450: 1.0, 825: 0.5})[:2]), delimiter=",")
-    assert cli("calibrate", "t.csv", "--fsr", "1500MHz", "--range", "-1:1", "-o", "c.toml").exit_code == 0
+    """Two equal lines would leave the period in doubt, if the trace were not known to hold one slope."""
+    np.savetxt("t.csv", np.column_stack(trace({450: 1.0, 825: 1.0}, orders=2.9)[:2]), delimiter=",")
+    assert "equally high" in cli("calibrate", "t.csv", "--fsr", "1500MHz", "-o", "c.toml").stderr
+    assert cli("calibrate", "t.csv", "--fsr", "1500MHz", "--range", "-1:1", "-o", "c.toml").stderr == ""
     scan = take_scan(make_driver({"driver": "replay", "files": ["t.csv"], "fsr": 1500, "range": [-1, 1]}, Path()))
-    sent = pickle.loads(pickle.dumps(scan))
-    assert sent.sweep.one_slope
-    assert calibrate([sent]).calibration == ls.load_calibration("c.toml")
+    findings = calibrate([pickle.loads(pickle.dumps(scan))])
+    assert (findings.calibration, findings.warnings) == (ls.load_calibration("c.toml"), [])
 
 
 def test_recorded_sweeps_can_be_solved_and_calibrated(cli):

@@ -31,6 +31,39 @@ def test_valid_sweeps_are_not_flagged_and_their_spacings_are_as_good_as_that_say
         assert np.ptp(found.axis / 1500 - true) < 0.001
 
 
+def flags_and_errors(orders):
+    """For cavities and lasers of many kinds: whether the sweep is flagged, and the true rms error of a spacing."""
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        count, finesse, bend, span = (
+            rng.integers(2, 6),
+            rng.uniform(50, 200),
+            rng.uniform(0, 0.06),
+            rng.uniform(*orders),
+        )
+        places = 1500 * (np.arange(count) + rng.uniform(0, 0.7, count)) / count
+        modes = dict(zip(places, [1, *rng.uniform(0.2, 0.8, count - 1)], strict=True))
+        seconds, volts, _ = trace(modes, finesse, round(8 * span * finesse), seed=seed, orders=span, nonlinearity=bend)
+        sweep = find_sweep(volts, SCALE, period=seconds.size / span, one_slope=True)
+        drive = seconds[sweep.trusted][::20] / Cavity.rise_time
+        true = span * (drive - bend * np.sin(np.pi * drive) * (1 + 0.2 * (drive - 0.5)))
+        error = sweep.orders[sweep.trusted][::20] - true
+        errors = (error[:, None] - error)[np.abs(true[:, None] - true) < 0.5]
+        yield bool(linearise(volts, sweep, SCALE, zero=0).flags), np.sqrt(np.mean(errors**2))
+
+
+def test_ramps_as_long_as_the_manual_asks_are_seldom_flagged_whatever_the_laser():
+    is_flagged, errors = np.transpose([*flags_and_errors((3, 6))])
+    assert is_flagged.sum() <= 1
+    assert errors.max() < 0.001
+
+
+def test_of_short_ramps_those_with_wrong_spacings_are_flagged():
+    is_flagged, errors = np.transpose([*flags_and_errors((1.9, 2.4))])
+    assert np.sum(errors > 0.001) > 5
+    assert errors[is_flagged == 0].max() < 0.002  # two sigmas at the flag's limit
+
+
 def test_a_lone_line_with_few_repeats_is_flagged():
     values = trace({300.0: 1.0})[1]
     assert linearise(values, find_sweep(values, SCALE, one_slope=True), SCALE, zero=0).flags == ("imprecise_sweep",)

@@ -94,7 +94,7 @@ def test_watches_keep_their_order_and_their_words_and_each_error_is_named(tab):
 
 def test_the_title_of_a_trend_follows_its_line(tab, lamp):
     tab.row(1).click()
-    title = tab.expect(".strip:last-child h3")
+    title = tab.expect(".strip:has(#position) h3")
     title.to_have_text(re.compile(r"Line (20\.0|19\.9)"))
     lamp.set(shift=0.35)
     title.to_have_text(re.compile(r"Line 20\.3"))

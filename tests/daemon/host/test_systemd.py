@@ -45,29 +45,32 @@ def test_the_install_script_picks_the_wheel_of_a_32_bit_python_on_a_64_bit_kerne
     for name, answer in ("uname", "aarch64"), ("python3", "32"):
         (deployment / name).write_text(f"#!/bin/sh\necho {answer}\n")
         (deployment / name).chmod(0o755)
-    for machine in "aarch64", "x86_64":
+    for machine in "armv7l", "x86_64":
         (deployment / f"linestream-1-cp311-abi3-linux_{machine}.whl").touch()
-    # Should the script get past this refusal, it must still install nothing.
+    # Once the script has its wheel, it must install nothing, so it is told that it does not run as root.
     (deployment / "id").symlink_to("python3")
     monkeypatch.setenv("PATH", f"{deployment}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.delenv("PYTHON", raising=False)
+    assert "run it as root" in output_of(deployment / "install.sh", "--wheels", deployment)
+    (deployment / "linestream-1-cp311-abi3-linux_armv7l.whl").rename(deployment / "linestream-1-linux_aarch64.whl")
     assert "one linestream wheel for armv7l" in output_of(deployment / "install.sh", "--wheels", deployment)
 
 
 @pytest.mark.parametrize("has_control", [True, False])
-def test_the_units_reload_works_and_fails_for_a_bad_config(deployment, bench, cli, has_control):
+def test_the_units_reload_works_and_fails_for_a_bad_config(deployment, bench, monkeypatch, has_control):
     stream = {"publish": "ipc://publish"} | ({"control": "ipc://control"} if has_control else {})
     daemon = bench.start(stream=stream)
-    command = re.search(r"ExecReload=/usr/bin/env linestream (.*)", (deployment / "linestream@.service").read_text())[1]
+    command = re.search(r"ExecReload=(.*)", (deployment / "linestream@.service").read_text())[1]
     command = command.replace("/etc/linestream/%i.toml", str(bench.config)).replace("$MAINPID", str(daemon.process.pid))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     subscriber = bench.subscribe()
     subscriber.receive(60)
     bench.reconfigure(instrument={"driver": "scripted", "exposure": 0.02})
-    assert cli(*command.split()).exit_code == 0
+    assert subprocess.call(command.split(), timeout=120) == 0
     bench.result_when(subscriber, lambda result: result.settings["exposure"] == 0.02)
     if has_control:
         bench.reconfigure(pipeline={"overload": "panic"})
-        assert cli(*command.split()).exit_code == 2
+        assert subprocess.call(command.split(), timeout=120) == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs abstract sockets")

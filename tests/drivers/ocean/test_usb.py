@@ -22,7 +22,7 @@ from linestream.sim_instrument.instruments.ocean_usb import MODELS, OceanUsb
 from linestream.sim_instrument.links.usb_backend import Handle, SimulatedBus
 from linestream.sim_instrument.simulation import DEVICES
 
-from ..driver_kit import assert_shows, next_scan
+from ..driver_kit import DOCS, assert_shows, next_scan
 
 
 class UsbSts(OceanSts):
@@ -52,6 +52,8 @@ class St(UsbSts):
         terms = {0x1100: pixel_polynomial(self.scene), 0x1200: [1.0]}
         if kind in terms:
             return struct.pack(f"<{len(terms[kind]) + 1}f", len(terms[kind]) - 1, *terms[kind])
+        if kind == 0xC01:
+            self.exposure_word = int.from_bytes(argument, "little")
         return b"" if kind in (0xC01, 0xD01) else super()._execute(kind, argument)
 
     def _send_spectrum(self, request, raw):
@@ -170,6 +172,14 @@ def test_an_st_is_read(use, connect):
     scan, scene = next_scan(driver), simulation.scene
     np.testing.assert_allclose(scan.axis, scene.axis[:1503], rtol=1e-6)
     assert np.abs((scan.values - scene.clean[:1503]) / scene.sigma[:1503]).max() < 6.5
+
+
+def test_an_st_is_sent_its_exposure_in_the_steps_that_its_page_warns_of(use, connect):
+    """Only hardware can show whether these steps are right, so a change in seabreeze must not pass unseen."""
+    use(St)
+    simulation, driver = connect("ocean-usb", "neon", exposure=0.1)
+    assert (next_scan(driver).settings["exposure"], simulation.device.exposure_word) == (0.1, 10_000)
+    assert "in steps of 10 µs, and only hardware can show" in (DOCS / "instruments/ocean.md").read_text("utf-8")
 
 
 def test_the_exposure_follows_the_models_steps_and_limits(use, connect):
