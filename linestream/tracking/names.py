@@ -15,8 +15,8 @@ from linestream.tracking.name_table import NameTable
 MAX_CANDIDATES = 3
 # The search for the axis's error. It tries those that put anchors on known lines, and scores the bright lines.
 ANCHORS, BRIGHT_LINES, MAX_TRIALS = 5, 24, 400
-MAX_OFFSET_NM, MAX_OFFSET_FWHM = 6.0, 10.0  # whichever is more
-MAX_TILT = 0.015
+USUAL_OFFSET_NM, USUAL_OFFSET_FWHM = 6.0, 10.0  # whichever is more
+USUAL_TILT, MAX_TILT = 0.015, 0.1
 SCATTER_FWHM = 0.2  # of the lines about the list, on an axis that is right but for its offset and tilt
 LISTED_SHARE = 0.6
 MIN_EVIDENCE = np.log(1000)
@@ -43,7 +43,7 @@ class Namer:
         self._positions = np.array([line.position for line in lines], float)
         self._names, self._strengths = [line.name for line in lines], [line.strength for line in lines]
         self._unit, self._tolerance = unit, tolerance
-        self._max_offset = MAX_OFFSET_NM / nm if nm and has_wavelengths else 0.0
+        self._usual_offset = USUAL_OFFSET_NM / nm if nm and has_wavelengths else 0.0
         self._searched = np.array([np.inf])
         # A steady line meets the same known ones in every scan.
         self._table = NameTable(self._positions, lru_cache(4096)(self._join))
@@ -54,7 +54,8 @@ class Namer:
     def warning(self) -> str | None:
         if not self.offset:
             return None
-        size = f"{'up to' if self._correction[1] else ''} {abs(self.offset):.2g} {self._unit}".strip()
+        distance = float(f"{abs(self.offset):.2g}")
+        size = f"{'up to' if self._correction[1] else ''} {distance:g} {self._unit}".strip()
         return (
             f"the axis reads {size} too {'low' if self.offset > 0 else 'high'} for the known lines. Names allow for "
             "that, and positions do not; correct the axis with linestream calibrate --lamp or --lines"
@@ -85,13 +86,17 @@ class Namer:
         bright = np.argsort(-abs(lines.intensity))[:BRIGHT_LINES]
         at, scatter = lines.position[bright], SCATTER_FWHM * lines.width[bright]
         self._searched = at
-        reach = max(self._max_offset, MAX_OFFSET_FWHM * float(lines.width[bright[0]]))
-        trials = np.vstack([[0.0, 0.0], self._correction, self._trials(at[:ANCHORS], reach)])
-        nearest, log_odds = self._score(trials[:, :1] + at * (1 + trials[:, 1:]), scatter, reach)
-        scores = log_odds.sum(axis=1)
-        # An offset could have been chosen in this many ways, and a tilt in that many more.
-        ways = reach / scatter[0], 1 + MAX_TILT * np.ptp(at) / scatter[0]
-        merits = scores - np.log(ways[0]) - np.log(ways[1]) * (trials[:, 1] != 0)
+        usual = max(self._usual_offset, USUAL_OFFSET_FWHM * float(lines.width[bright[0]]))
+        # Only an axis on which the list fits nowhere nearby is sought along the whole list.
+        for reach, max_tilt in (usual, USUAL_TILT), (usual + np.abs(self._positions[[0, -1]] - at[0]).max(), MAX_TILT):
+            trials = np.vstack([[0.0, 0.0], self._correction, self._trials(at[:ANCHORS], reach, max_tilt)])
+            nearest, log_odds = self._score(trials[:, :1] + at * (1 + trials[:, 1:]), scatter, usual)
+            scores = log_odds.sum(axis=1)
+            # An offset could have been chosen in this many ways, and a tilt in that many more.
+            ways = reach / scatter[0], 1 + max_tilt * np.ptp(at) / scatter[0]
+            merits = scores - np.log(ways[0]) - np.log(ways[1]) * (trials[:, 1] != 0)
+            if max(merits.max(), *scores[:2]) > MIN_EVIDENCE:
+                break
         best = int(np.argmax(merits))
         if merits[best] - MIN_EVIDENCE > max(scores[0], scores[1], 0):
             is_listed = log_odds[best] > 0
@@ -102,18 +107,19 @@ class Namer:
         elif scores[0] > max(scores[1], 0):
             self._correction, self.offset = (0.0, 0.0), 0.0
 
-    def _trials(self, anchors: Array, reach: float) -> Array:
+    def _trials(self, anchors: Array, reach: float, max_tilt: float) -> Array:
         """Return (trials, 2) offsets at zero and tilts, which put one anchor or two on known lines."""
         low, high = (self._positions.searchsorted(anchors + side * reach) for side in (-1, 1))
         at = np.repeat(anchors, high - low)
         known = np.concatenate([np.arange(*ends) for ends in zip(low, high, strict=True)])
-        errors = self._positions[known] - at
-        kept = np.argsort(abs(errors))[:MAX_TRIALS]
-        at, errors = at[kept], errors[kept]
-        strong = np.take(self._strengths, known[kept]) > STRENGTHS[-1]  # Pairs are many, so faint lines form none.
-        first, second = np.nonzero((at[:, None] < at) & strong & strong[:, None])
+        errors, strengths = self._positions[known] - at, np.take(self._strengths, known)
+        kept = np.lexsort((abs(errors), -strengths))[:MAX_TRIALS]
+        at, errors, strengths = at[kept], errors[kept], strengths[kept]
+        is_paired = strengths > STRENGTHS[-1]  # Pairs are many, so faint lines form none.
+        first, second = np.nonzero((at[:, None] < at) & is_paired & is_paired[:, None])
         tilts = (errors[second] - errors[first]) / (at[second] - at[first])
-        kept = np.argsort(abs(tilts))[: min(np.sum(abs(tilts) < MAX_TILT), MAX_TRIALS)]
+        kept = np.flatnonzero(abs(tilts) < max_tilt)
+        kept = kept[np.lexsort((abs(tilts[kept]), -strengths[first[kept]] * strengths[second[kept]]))[:MAX_TRIALS]]
         tilts, first = np.append(np.zeros(at.size), tilts[kept]), np.append(np.arange(at.size), first[kept])
         return np.column_stack([errors[first] - tilts * at[first], tilts])
 

@@ -73,3 +73,18 @@ def test_a_stretched_axis_gets_the_right_names_and_a_warning(tilt):
     namer = Namer(built_in_lines(["ar"], vacuum=False), "nm", None)
     assert namer.name(table([nm + tilt * (nm - 690) for nm in ARGON], 0.5)) == [f"Ar I {nm}" for nm in ARGON]
     assert f"reads up to {abs(tilt) * 222:.2g} nm too" in namer.warning
+
+
+@pytest.mark.parametrize(("offset", "tilt"), [(9, 0), (-27, 0), (180, 0), (-12, 0.06)])
+def test_an_axis_that_is_far_off_gets_no_chance_names(offset, tilt):
+    namer = Namer(built_in_lines(["ar", "ne"], vacuum=False), "nm", None)
+    assert namer.name(table([nm + offset + tilt * (nm - 690) for nm in ARGON], 0.5)) == [f"Ar I {nm}" for nm in ARGON]
+    assert tilt or f"reads {abs(offset)} nm too" in namer.warning
+
+
+@pytest.mark.parametrize("gas", ["ne", "kr", "xe"])
+def test_the_like_pattern_of_another_noble_gas_shows_no_offset(gas):
+    namer = Namer(built_in_lines([gas], vacuum=False), "nm", None)
+    for width in 0.1, 0.5, 2, 5:
+        namer.name(table(ARGON, width))
+        assert namer.warning is None

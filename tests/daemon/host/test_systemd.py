@@ -1,5 +1,6 @@
 import os
 import re
+import shlex
 import shutil
 import socket
 import subprocess
@@ -66,11 +67,11 @@ def test_the_units_reload_works_and_fails_for_a_bad_config(deployment, bench, mo
     subscriber = bench.subscribe()
     subscriber.receive(60)
     bench.reconfigure(instrument={"driver": "scripted", "exposure": 0.02})
-    assert subprocess.call(command.split(), timeout=120) == 0
+    assert subprocess.call(shlex.split(command), timeout=120) == 0
     bench.result_when(subscriber, lambda result: result.settings["exposure"] == 0.02)
     if has_control:
         bench.reconfigure(pipeline={"overload": "panic"})
-        assert subprocess.call(command.split(), timeout=120) == 2
+        assert subprocess.call(shlex.split(command), timeout=120) == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs abstract sockets")
