@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from linestream.api.functions import calibrate as calibrate
-    from linestream.api.functions import read as read
     from linestream.api.functions import solve as solve
     from linestream.api.functions import solve_series as solve_series
     from linestream.api.inputs import LinestreamWarning as LinestreamWarning
+    from linestream.api.inputs import read as read
     from linestream.client.control import Control as Control
     from linestream.client.journal import Journal as Journal
     from linestream.client.result import StreamResult as StreamResult
@@ -63,7 +63,7 @@ _HOMES = {
     "calibrate": "api.functions",
     "load_calibration": "solver.calibration.schema",
     "parse_calibration": "solver.calibration.schema",
-    "read": "api.functions",
+    "read": "api.inputs",
     "solve": "api.functions",
     "solve_series": "api.functions",
 }

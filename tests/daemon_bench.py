@@ -9,7 +9,7 @@ from pathlib import Path
 import msgpack
 import pytest
 import zmq
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from benchmarks.soak.faulty_host import FaultyHost, UnavailableError, small_disk
 from linestream import Subscriber

@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from linestream.cli import app
 from linestream.sim_instrument.cavity import Cavity

@@ -16,11 +16,6 @@ def is_allowed(package, version, rows, **platform):
     return all(version in each.specifier for each in stated if not each.marker or each.marker.evaluate(platform))
 
 
-@pytest.mark.parametrize("version", ["0.15.0", "0.15.3"])
-def test_no_typer_is_allowed_that_fails_with_a_recent_click(version):
-    assert not is_allowed("typer", version, PROJECT["dependencies"])
-
-
 @pytest.mark.parametrize(
     ("python", "machine", "with_wheel"),
     [("3.11", "x86_64", "2.10.0"), ("3.13", "aarch64", "2.10.0"), ("3.14", "x86_64", "2.11.0")],

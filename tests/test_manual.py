@@ -17,7 +17,6 @@ from urllib.request import urlopen
 import h5py
 import numpy as np
 import pytest
-import typer
 from paho.mqtt.subscribe import simple
 
 from linestream.cli import app
@@ -167,7 +166,7 @@ def test_the_commands_that_install_are_well_formed(page):
     script = "".join(text for _, text in blocks(page))
     subprocess.run(["sh", "-n", "-c", script], check=True)
     for name, arguments in re.findall(r"(?m)(?:^|-- )linestream (\w+)(.*)", script):
-        typer.main.get_command(app).commands[name].make_context(name, shlex.split(arguments))
+        app.commands[name].make_context(name, shlex.split(arguments))
     extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     assert {extra for names in re.findall(r"'\.\[(.*)\]'", script) for extra in names.split(",")} <= set(extras)
 

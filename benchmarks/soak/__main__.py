@@ -5,10 +5,10 @@ Run `make soak`, or `python -m benchmarks.soak --help`. The exit status is 1 if 
 
 import os
 import platform
+import sys
 from enum import StrEnum
-from typing import Annotated
 
-import typer
+import click
 
 from . import journal, service, watches
 from .faulty_host import UnavailableError
@@ -27,10 +27,10 @@ class Part(StrEnum):
     endurance = "endurance"
 
 
-def main(
-    parts: Annotated[list[Part] | None, typer.Argument(help="By default, all.")] = None,
-    scans: Annotated[int, typer.Option(min=10_000, help="Scans to acquire in the endurance run.")] = 200_000,
-) -> None:
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(Part))
+@click.option("--scans", type=click.IntRange(10_000), default=200_000, help="Scans to acquire in the endurance run.")
+def main(parts: tuple[Part, ...], scans: int) -> None:
     """Soak the daemon. The journal goes in the temporary folder, so set TMPDIR to measure another disk."""
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     runs = {
@@ -56,8 +56,8 @@ def main(
         except UnavailableError as error:
             print(f"  NOT RUN: {error}", flush=True)
             missed = True
-    raise typer.Exit(int(missed))
+    sys.exit(int(missed))
 
 
 if __name__ == "__main__":
-    typer.run(main)
+    main()

@@ -3,7 +3,8 @@
 import re
 from itertools import permutations
 
-from linestream.drivers.formats.names import Role, known_unit
+from linestream.base.units import known_unit
+from linestream.drivers.formats.names import Role
 from linestream.drivers.formats.table import MIN_ORDERED, Column, agree, varies
 from linestream.drivers.formats.uncertainties import is_error_by_value, without_named_errors
 

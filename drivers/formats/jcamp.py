@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linestream.base.arrays import Array
-from linestream.drivers.formats.names import known_unit
+from linestream.base.units import known_unit
 from linestream.drivers.formats.options import ScanFileError
 from linestream.drivers.formats.table import Column, DataTable, limit_numbers
 

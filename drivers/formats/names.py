@@ -5,7 +5,7 @@ import unicodedata
 from enum import Enum
 from functools import lru_cache
 
-from linestream.base.units import WAVELENGTH_SPELLINGS
+from linestream.base.units import known_unit
 
 _QUANTITY = "counts?|intensity|signal|data|flux|spectrum|values?|level|scope|raw|norm|dn|rad|irrad|radiance|y"
 
@@ -50,18 +50,6 @@ AXIS_ROLES = (Role.WAVELENGTH, Role.SPECTRAL, Role.ABSCISSA, Role.TIME, Role.IND
 
 # East Asian keyboards type these brackets.
 _FULL_WIDTH_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
-_SPELLINGS = {
-    **WAVELENGTH_SPELLINGS,
-    "cm-1": r"1/cm|cm\^?-1|cm⁻¹|wavenumbers?",
-    "s": "s|sec|seconds?",
-    "µs": "[uµμ]s",
-    "V": "v|volts?",
-    "µA": "[uµμ]a|microamps?",
-    "cps": "cps",
-    "pixel": "px|pixels?",
-    "counts": "counts?|cts|cnt|adu",
-    **{unit: unit for unit in ("ms", "ns", "Hz", "kHz", "MHz", "GHz", "THz", "eV", "mV", "mW", "dB", "dBm")},
-}
 _DECIBELS = re.compile(r"(?<![a-z])db(m|w|v|mv|[uµμ]v|fs|c)?(?![a-z])|(?-i:dBm)", re.I)
 _BRACKETED = re.compile(r"(.*?)[(\[]([^()\[\]]*)[)\]](.*)")
 _QUALIFIER = re.compile(r"(ref|reference|white|dark|background|target|sample|raw|err|error|fit|smoothed)\.?", re.I)
@@ -84,12 +72,6 @@ def names_a_wavelength(name: str, unit: str) -> bool:
     """Tell whether it is like "Upper wavelength" or "vacuum (nm)". "546 nm" names what was measured there."""
     is_spectral = role_of(unit) in AXIS_ROLES[:2] or any(role_of(word) is Role.WAVELENGTH for word in name.split())
     return is_spectral and not any(map(str.isdigit, name))
-
-
-@lru_cache(maxsize=1024)
-def known_unit(text: str) -> str:
-    """Return the usual symbol for a unit, however it is spelled; "" if it is not one that is known."""
-    return next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text.strip(), re.I)), "")
 
 
 def is_decibels(text: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from linestream.base.arrays import Array
-from linestream.drivers.formats.names import known_unit
+from linestream.base.units import known_unit
 from linestream.drivers.formats.table import Column, DataTable, is_ordered
 
 _SCOPE_STEP_KEYS = (

@@ -1,1 +1,1 @@
-"""The functions for a notebook or a script: thin calls of the path that the commands use."""
+"""The functions for a notebook or a script, and the settings that `linestream solve` shares with them."""

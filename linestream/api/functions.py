@@ -1,10 +1,9 @@
-"""`read`, `calibrate`, `solve` and `solve_series`. docs/reference/python.md describes them."""
+"""`calibrate`, `solve` and `solve_series`. docs/reference/python.md describes them."""
 
-import threading
-from collections.abc import Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, fields
-from functools import cache, lru_cache
+from dataclasses import dataclass, field
+from functools import cache
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
@@ -12,27 +11,14 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from linestream.api.inputs import (
-    FilePath,
-    as_calibration,
-    as_scans,
-    as_source,
-    beside,
-    naming_keywords,
-    read_file,
-    warn,
-    with_details,
-)
-from linestream.drivers.scan import Scan
-from linestream.processing.calibration_file import CalibrationFile, with_settings
-from linestream.processing.cavity_scale import scale_request
+from linestream.api.inputs import as_scans, as_source, beside, naming_keywords, warn, with_details
+from linestream.api.settings import FilePath, SolveSettings
+from linestream.batch.engine import kept_solver
+from linestream.drivers.scan import Scan, SweepState
 from linestream.processing.corrections import Corrections
-from linestream.processing.notes import notes_on
-from linestream.processing.references import make_corrections
 from linestream.processing.scan_solver import ScanSolver, Solved
 from linestream.solver.calibration.schema import Calibration, CalibrationError
 from linestream.solver.result import Result
-from linestream.tracking.config import AnalysisConfig
 from linestream.tracking.fields import Reading
 from linestream.tracking.tracked import AlarmEvent
 from linestream.tracking.tracker import LineTracker
@@ -47,16 +33,6 @@ class ScanResult(Result):
     alarms: tuple[str, ...]
     events: tuple[AlarmEvent, ...]
     axis_shift: float | None
-
-
-def read(path: FilePath, **options: Any) -> list[Scan]:
-    """Return the scans in a file. The options are those of `linestream convert`, such as `columns=["counts"]`.
-
-    Raises:
-        ValueError: if the file cannot be read, or could be read in more than one way.
-    """
-    with naming_keywords():
-        return read_file(path, options)
 
 
 def calibrate(
@@ -92,17 +68,13 @@ def calibrate(
     from linestream.processing import calibrating
 
     with naming_keywords():
-        rough = wavelengths if isinstance(wavelengths, str | None) else ":".join(f"{end:f}" for end in wavelengths)
-        words = [lamp] if isinstance(lamp, str) else list(lamp or ())
-        request = calibrating.lamp_request(words, vacuum, rough, None if lines is None else Path(lines))
-        scale = scale_request(fsr, sidebands)
-        if request and scale:
-            raise ValueError("lamp: is for a wavelength axis, and fsr and sidebands are for a Fabry–Pérot")
+        request = calibrating.parse_request(lamp, lines, vacuum, wavelengths, fsr, sidebands, saturation)
         given = [with_details(scan, None, unit, saturation) for scan in as_scans("scans", scans, values)]
         if not given:
             raise ValueError("scans: there are none")
+        darks = [] if dark is None else beside(given[0], "dark", dark)
         with _one_thread():
-            findings = calibrating.calibrate(given, beside(given[0], "dark", dark), request, scale, saturation)
+            findings = calibrating.calibrate(given, darks, *request)
     for warning in findings.warnings:
         warn(warning)
     return findings.calibration
@@ -149,9 +121,19 @@ def solve(
         if len(scans) != 1:
             raise ValueError(f"solve takes one scan, and got {'several; use solve_series' if scans else 'none'}")
         scan = with_details(scans[0], sigma, unit, saturation)
-        corrections = dark, reference, reference_source, absorbance
-        series = _Series([scan], calibration, corrections, absorption, (fsr, sidebands), config, memory=0)
-        solved = series.solve(scan)
+        series = _Series(
+            [scan],
+            calibration=calibration,
+            config=config,
+            dark=dark,
+            reference=reference,
+            reference_source=reference_source,
+            absorbance=absorbance,
+            absorption=absorption,
+            fsr=fsr,
+            sidebands=sidebands,
+        )
+        solved = series.solve(scan, kept_solver(series.calibration))
         if solved.failure:
             raise (CalibrationError if "calibration_mismatch" in solved.result.flags else ValueError)(solved.failure)
         return series.result(solved)
@@ -164,16 +146,9 @@ def solve_series(
     calibration: Calibration | FilePath | None = None,
     memory: int = 0,
     sigma: Any = None,
-    dark: Any = None,
-    reference: Any = None,
-    reference_source: Any = None,
-    absorbance: bool = False,
-    absorption: bool = False,
-    fsr: float | str | None = None,
-    sidebands: float | str | None = None,
     saturation: float | None = None,
     unit: str | None = None,
-    config: FilePath | None = None,
+    **settings: Any,
 ) -> Iterator[ScanResult]:
     """Yield the result of each scan of a series. A line keeps its `track` from one to the next.
 
@@ -184,96 +159,73 @@ def solve_series(
             calibration, a generator is read one scan at a time.
         memory: about how many scans are remembered, which steadies the list and finds fainter lines.
     """
-    from linestream.processing.self_calibration import MAX_SCANS
-
     with naming_keywords():
         if not isinstance(memory, Integral) or memory < 0:
             raise ValueError(f"memory: must be a number of scans, 0 or more, not {memory!r}")
         rest = (with_details(scan, sigma, unit, saturation) for scan in as_scans("scans", scans, values))
-        is_endless = not isinstance(scans, Sized | Path)
-        first = list(islice(rest, 1 if calibration is not None else MAX_SCANS if is_endless else None))
+        first = list(islice(rest, 1))
         if not first:
             return iter(())
-        corrections = dark, reference, reference_source, absorbance
-        series = _Series(first, calibration, corrections, absorption, (fsr, sidebands), config, int(memory))
-    return (series.result(series.solve(scan)) for scan in chain(first, rest))
+        series = _Series(first, rest, not isinstance(scans, Sized | Path), calibration=calibration, **settings)
+    solver = ScanSolver(series.calibration, int(memory))
+    return (series.result(series.solve(scan, solver)) for scan in chain(first, rest))
 
 
 class _Series:
-    """Holds what stays the same from one scan to the next. `first` are the scans on which it may calibrate."""
+    """Holds what stays the same from one scan to the next.
+
+    If it must calibrate, it moves scans from `rest` to `first`: all of them, unless they may be endless.
+    """
 
     def __init__(
         self,
         first: list[Scan],
-        given: Calibration | FilePath | None,
-        corrections: tuple[Any, Any, Any, bool],
-        absorption: bool,
-        scale: tuple[float | str | None, float | str | None],
-        config: FilePath | None,
-        memory: int,
+        rest: Iterable[Scan] = (),
+        may_be_endless: bool = False,
+        /,
+        config: FilePath | None = None,
+        reference_source: Any = None,
+        **given: Any,
     ) -> None:
-        analysis, configured = _load_analysis(config)
-        calibration = as_calibration(configured if given is None else given)
-        sweep = scale_request(*scale, is_calibrated=calibration is not None)
-        dark, reference, source, absorbance = corrections
-        if config is not None and dark is None and reference is None:
-            from linestream.daemon.config.loading import load_correction
-
-            table = load_correction(Path(config))
-            dark, reference = table.dark, table.reference
-            source, absorbance = source or table.reference_source, absorbance or table.absorbance
-        darks, references = beside(first[0], "dark", dark), beside(first[0], "reference", reference)
-        self._corrections: Corrections = make_corrections(darks, references, as_source(source), absorbance, calibration)
-        if calibration is None:
-            from linestream.processing.self_calibration import self_calibrate
-
-            with _one_thread():
-                findings = self_calibrate(first, sweep, self._corrections, absorption, may_be_rough=True)
-            calibration = findings.calibration
-            warn("there is no calibration, so the narrowest lines were taken for the instrument's shape")
-            for warning in findings.warnings:
-                warn(warning)
-        calibration = with_settings(calibration, None, absorption)
-        if memory:
-            self._solver = ScanSolver(CalibrationFile.of(calibration), memory)
-        else:
-            self._solver = _kept_solver(calibration, threading.get_ident())
-        self._tracker = LineTracker(analysis, lambda _, message: self._warn_once(message))
+        self._first, self._rest, self._may_be_endless = first, rest, may_be_endless
+        settings = SolveSettings(reference_source=as_source(reference_source), **given).with_config(config)
+        self.calibration, self._corrections = settings.resolve(self)
+        self._tracker = LineTracker(settings.analysis, lambda _, message: self._warn_once(message))
         self._warned: set[str] = set()
 
-    def solve(self, scan: Scan) -> Solved:
+    def blanks(self, kind: str, given: Any) -> list[Scan]:
+        return beside(self._first[0], kind, given)
+
+    def calibrate(self, scale: SweepState | None, corrections: Corrections, absorption: bool) -> Calibration:
+        from linestream.processing.self_calibration import MAX_SCANS, self_calibrate
+
+        self._first += islice(self._rest, MAX_SCANS - 1 if self._may_be_endless else None)
         with _one_thread():
-            return self._solver.solve(scan, self._corrections)
+            findings = self_calibrate(self._first, scale, corrections, absorption, may_be_rough=True)
+        warn("there is no calibration, so the narrowest lines were taken for the instrument's shape")
+        for warning in findings.warnings:
+            warn(warning)
+        return findings.calibration
+
+    def solve(self, scan: Scan, solver: ScanSolver) -> Solved:
+        with _one_thread():
+            return solver.solve(scan, self._corrections)
 
     def result(self, solved: Solved) -> ScanResult:
-        for note in solved.failure and f"a scan could not be solved: {solved.failure}", *notes_on(solved):
+        for note in solved.failure and f"a scan could not be solved: {solved.failure}", *solved.notes():
             self._warn_once(note)
         tracked = solved.track(self._tracker)
-        plain = {each.name: getattr(tracked.result, each.name) for each in fields(Result)}
-        plain |= {"values": solved.shown.values, "unit": solved.unit}
-        if plain["axis"] is None:
-            plain["axis"] = solved.shown.axis
+        shown = solved.shown
+        own: dict[str, Any] = {"values": shown.values, "unit": solved.unit, "calibration": solved.calibration.content}
+        if tracked.result.axis is None:
+            own["axis"] = shown.axis
         answers = {key: getattr(tracked, key) for key in ("watched", "alarms", "events", "axis_shift")}
-        return ScanResult(**plain, **answers, calibration=solved.calibration.content)
+        return ScanResult(**vars(tracked.result) | own | answers)
 
     def _warn_once(self, message: str | None) -> None:
         if message and message not in self._warned and len(self._warned) < 100:
             self._warned.add(message)
             warn(message)
-
-
-def _load_analysis(config: FilePath | None) -> tuple[AnalysisConfig, Path | None]:
-    if config is None:
-        return AnalysisConfig(), None
-    from linestream.daemon.config.loading import load_analysis
-
-    return load_analysis(Path(config))
-
-
-@lru_cache(maxsize=4)
-def _kept_solver(calibration: Calibration, thread: int) -> ScanSolver:
-    """A loop over `solve` sets the solver up only once. A solver serves one thread."""
-    return ScanSolver(CalibrationFile.of(calibration))
 
 
 def _one_thread() -> AbstractContextManager[object]:

@@ -1,4 +1,4 @@
-"""Turns what a Python user passes into scans and a calibration, and the commands' messages into Python's."""
+"""Turns what a Python user passes into scans, and the commands' messages into Python's."""
 
 import re
 import sys
@@ -13,12 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from linestream.api.settings import FilePath
 from linestream.base.arrays import Array
 from linestream.drivers.scan import Scan, float_array
 from linestream.processing.references import Source, processed_column
-from linestream.solver.calibration.schema import Calibration, load_calibration
 
-FilePath = str | PathLike[str]
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -50,25 +49,23 @@ def _with_keywords(message: str) -> str:
     return re.sub(r"(?<![\w/-])--([a-z]+(?:-[a-z]+)*)(:?)", lambda m: m[1].replace("-", "_") + (m[2] or "="), message)
 
 
-def read_file(path: FilePath, options: dict[str, Any]) -> list[Scan]:
+def read(path: FilePath, **options: Any) -> list[Scan]:
+    """Return the scans in a file. The options are those of `linestream convert`, such as `columns=["counts"]`.
+
+    Raises:
+        ValueError: if the file cannot be read, or could be read in more than one way.
+    """
     from linestream.drivers.formats import read_scans
     from linestream.drivers.formats.options import options_from_flags
 
     given = {"columns" if key == "column" else key: value for key, value in options.items() if value is not None}
     if isinstance(given.get("columns"), str | int):
         given["columns"] = [given["columns"]]
-    content = read_scans(path, options_from_flags(given))
+    with naming_keywords():
+        content = read_scans(path, options_from_flags(given))
     for note in content.notes:
         warn(f"{fspath(path)}: {note}")
     return content.scans
-
-
-def as_calibration(given: Calibration | FilePath | None) -> Calibration | None:
-    if isinstance(given, str | PathLike):
-        return load_calibration(given)
-    if not isinstance(given, Calibration | None):
-        raise TypeError(f"calibration: must be a Calibration or a path, not {type(given).__name__}")
-    return given
 
 
 def as_source(given: Any) -> Source | None:
@@ -91,7 +88,7 @@ def as_scans(name: str, given: Any, values: Any = None, axis: Array | None = Non
     elif isinstance(given, Scan):
         yield given.checked()
     elif isinstance(given, str | PathLike):
-        yield from read_file(given, {})
+        yield from read(given)
     elif not isinstance(given, Iterable) or isinstance(given, bytes | dict):
         raise TypeError(f"{name}: must be a Scan, a path, or an axis and values, not {type(given).__name__}")
     elif hasattr(given, "iloc") and not _has_default_index(given):
@@ -114,8 +111,6 @@ def as_scans(name: str, given: Any, values: Any = None, axis: Array | None = Non
 
 def beside(scan: Scan, name: str, given: Any) -> list[Scan]:
     """Return the scans of the dark or the reference, which is the `name`, that goes with a scan."""
-    if given is None:
-        return []
     if isinstance(given, str | PathLike) and Path(given).name == scan.identity:
         given = _own_column(Path(given), name, scan) or given
     scans = list(as_scans(name, np.full(scan.axis.size, given) if isinstance(given, Real) else given, axis=scan.axis))
@@ -186,8 +181,9 @@ def _on_axis(axis: Any, values: Any) -> Iterator[Scan]:
         raise TypeError(f"values: must be a sequence of numbers, not {type(values).__name__}")
     if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[0] == positions.size != values.shape[1]:
         values = values.T
+    blank = Scan(positions, positions).checked()
     for row in values if _is_row(next(iter(values), None)) else [values]:
-        yield Scan(positions, _plain(row)).checked()
+        yield replace(blank, values=float_array("values", _plain(row), positions.size))
 
 
 def _plain(given: Any) -> Any:

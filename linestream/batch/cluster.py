@@ -13,9 +13,8 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 
-from linestream.base.text import printable
 from linestream.batch.remote_call import OtherBuildError, build, packed
-from linestream.batch.workers import TASKS_PER_SLOT, Answer, ClusterError, Task
+from linestream.batch.workers import TASKS_PER_SLOT, Answer, ClusterError, Task, Workers
 
 PATIENCE_KEY = "distributed.comm.timeouts.connect"
 # Of that patience, 30 s by default. Dask itself takes five minutes to give up on a frozen worker.
@@ -25,11 +24,11 @@ MAX_BYTES_SENT = 64 << 20
 CENSUS_SECONDS = 1.0
 
 
-class Cluster:
+class Cluster(Workers):
     is_parallel = True
 
     def __init__(self, address: str) -> None:
-        self._name = f"--scheduler {printable(address)}"
+        self._name = f"--scheduler {address}"
         self._patience = float(parse_timedelta(dask.config.get(PATIENCE_KEY)))
         self._threads = 0
         self._counted = self._staffed = time.monotonic()
@@ -43,10 +42,6 @@ class Cluster:
         except BaseException:
             self.close()
             raise
-
-    @property
-    def slots(self) -> int:
-        return max(self._threads, 1)  # an adaptive cluster has no worker until it has a task
 
     def map(self, work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         waiting: deque[tuple[Future[bytes], int]] = deque()
@@ -71,18 +66,19 @@ class Cluster:
         except (OSError, EOFError):
             raise ClusterError(f"{self._name}: no Dask scheduler answered within {self._patience:g} s") from None
         except Exception as error:  # a bad address, missing TLS keys, a release of Dask that the scheduler refuses
-            raise ClusterError(f"{self._name}: cannot connect: {printable(error)}") from None
+            raise ClusterError(f"{self._name}: cannot connect: {error}") from None
 
     def _check_builds(self) -> None:
         """Check the workers before any output. Each task checks again, for the workers that join later."""
         replies = self._client.run(pickle.loads, packed(build), on_error="return", callback_timeout=self._patience)
         for worker, reply in replies.items():
             if isinstance(reply, OtherBuildError | ImportError):
-                raise self._unsuitable(f"the worker at {printable(worker)}", reply)
+                raise self._unsuitable(f"the worker at {worker}", reply)
 
     def _count_threads(self) -> None:
         identity = self._client.sync(self._client.scheduler.identity, n_workers=0, callback_timeout=self._patience)
         self._threads, self._counted = identity["total_threads"], time.monotonic()
+        self.slots = max(self._threads, 1)  # An adaptive cluster has no worker until it has a task.
         if self._threads:
             self._staffed = self._counted
 
@@ -115,13 +111,13 @@ class Cluster:
         except Exception as error:
             if isinstance(error, OSError | CancelledError) or self._client.status != "running":
                 raise ClusterError(f"{self._name}: the connection to the scheduler was lost") from None
-            raise ClusterError(f"{self._name}: a task failed: {printable(repr(error))}") from None
+            raise ClusterError(f"{self._name}: a task failed: {error!r}") from None
 
     def _unsuitable(self, worker: str, error: Exception) -> ClusterError:
         if isinstance(error, OtherBuildError):
-            fault = f"has linestream {printable(error)}"
+            fault = f"has linestream {error}"
         elif isinstance(error, ModuleNotFoundError) and error.name == "linestream":
             fault = "has no linestream"
         else:
-            fault = f"has an older or incomplete linestream ({printable(error)})"
+            fault = f"has an older or incomplete linestream ({error})"
         return ClusterError(f"{self._name}: {worker} {fault}; install this one, {build()}, on every worker")

@@ -5,7 +5,6 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from linestream.base.text import printable
 from linestream.batch.workers import Workers
 from linestream.drivers.scan import Scan
 from linestream.journal.model import Damage, Item, Recorded, is_damage
@@ -40,7 +39,7 @@ class Export:
                 yield item
             else:
                 self.is_damaged |= is_damage(item)
-                complain(printable(item if isinstance(item, Damage) else f"{self._name}: {item}"))
+                complain(item if isinstance(item, Damage) else f"{self._name}: {item}")
         if dropped:  # An overload can leave one such gap between every two results, so they are summed.
             complain(f"{self._name}: the daemon dropped {dropped} scans unsolved, between `previous` and `sequence`")
 

@@ -4,7 +4,7 @@ import os
 from contextlib import AbstractContextManager, closing
 from importlib.util import find_spec
 
-from linestream.batch.workers import ClusterError, Processes, ThisProcess, Workers
+from linestream.batch.workers import ClusterError, Processes, Workers
 
 
 def open_workers(jobs: int = 1, scheduler: str | None = None) -> AbstractContextManager[Workers]:
@@ -12,7 +12,7 @@ def open_workers(jobs: int = 1, scheduler: str | None = None) -> AbstractContext
     cores = os.cpu_count() or 1
     if scheduler is None:
         jobs = min(jobs or cores, 2 * cores)
-        return closing(ThisProcess() if jobs == 1 else Processes(jobs))
+        return closing(Workers() if jobs == 1 else Processes(jobs))
     if jobs != 1:
         raise ClusterError("give --jobs or --scheduler, not both")
     if find_spec("distributed") is None:

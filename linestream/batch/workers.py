@@ -3,7 +3,9 @@
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+from linestream.processing.errors import RequestError
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
@@ -13,34 +15,25 @@ Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
 
-class ClusterError(Exception):
+class ClusterError(RequestError):
     """The cluster cannot do the work. The message names the cause."""
 
 
-class Workers(Protocol):
-    is_parallel: bool
+class Workers:
+    """Does each task in this process, when its answer is asked for. The subclasses do `slots` tasks at once."""
 
-    @property
-    def slots(self) -> int:
-        """So many tasks can run at once."""
+    is_parallel = False
+    slots = 1
 
     def map(self, work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         """Take only a few tasks ahead of the answers. `work` and the tasks must pickle."""
-
-    def close(self) -> None: ...
-
-
-class ThisProcess:
-    slots, is_parallel = 1, False
-
-    def map(self, work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         return map(work, tasks)
 
     def close(self) -> None:
         pass
 
 
-class Processes:
+class Processes(Workers):
     is_parallel = True
 
     def __init__(self, count: int) -> None:

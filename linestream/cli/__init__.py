@@ -5,10 +5,9 @@ import gc
 import io
 import os
 import sys
-from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
 from linestream.cli.bridge import bridge
 from linestream.cli.calibrate import calibrate
@@ -21,7 +20,7 @@ from linestream.cli.init import init
 from linestream.cli.keygen import keygen
 from linestream.cli.listen import listen
 from linestream.cli.record import record
-from linestream.cli.refusal import FAILED
+from linestream.cli.refusal import FAILED, INTERRUPTED
 from linestream.cli.run import run
 from linestream.cli.simulate import simulate
 from linestream.cli.solve import solve
@@ -29,48 +28,30 @@ from linestream.cli.status import status
 from linestream.cli.view import view
 from linestream.output.messages import complain
 
-app = typer.Typer(
-    help="Turn spectrometer scans into spectral lines, and stream them.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        """Keep the order in which a newcomer needs them."""
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[
+        *(demo, solve, calibrate, convert, simulate, init, check, record),
+        *(run, listen, view, status, ctl, export, keygen, bridge),
+    ],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
-for _command, _summary in (
-    (demo, "Run the whole path on a simulated instrument."),
-    (solve, "Find the lines in scan files."),
-    (calibrate, "Measure an instrument from lamp scans."),
-    (convert, "Print a scan file as plain CSV."),
-    (simulate, "Serve a simulated instrument."),
-    (init, "Write a config to start from, or the files for systemd."),
-    (check, "Name what would keep a config from working."),
-    (record, "Print raw scans from an instrument as CSV."),
-    (run, "Run the daemon."),
-    (listen, "Print a daemon's results as they come."),
-    (view, "Serve a live page for a daemon."),
-    (status, "Show how a daemon is doing."),
-    (ctl, "Change settings, pause, take a dark or reload."),
-    (export, "Print the results in a journal."),
-    (keygen, "Make a key pair, for access from other machines."),
-):
-    app.command(short_help=_summary)(_command)
-app.add_typer(bridge, name="bridge")
-
-
-def _print_release(is_asked: bool) -> None:
-    if is_asked:
-        from importlib.metadata import version
-
-        print(f"linestream {version('linestream')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    _: Annotated[bool, typer.Option("--version", callback=_print_release, help="Show the release and exit.")] = False,
-) -> None:
-    pass
+@click.version_option(package_name="linestream", message="%(package)s %(version)s", help="Show the release and exit.")
+def app() -> None:
+    """Turn spectrometer scans into spectral lines, and stream them."""
 
 
 def main() -> None:
@@ -86,13 +67,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
-            match sys.argv[1:]:
-                case ["run", config] if not config.startswith("-"):
-                    run(Path(config))  # The parser would leave 9 MB in the daemon, for as long as it runs.
-                case _:
-                    app(prog_name="linestream")
-        except typer.Exit as refusal:
-            sys.exit(refusal.exit_code)
+            app(prog_name="linestream")
         finally:
             sys.stdout.flush()
     except OSError as error:

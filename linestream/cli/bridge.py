@@ -3,56 +3,68 @@
 import logging
 import math
 import re
-from enum import StrEnum
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+import click
 
-from linestream.base.text import printable
+from linestream.cli.options import Decorator
 from linestream.cli.refusal import fail, refusing
-from linestream.cli.target import DaemonArgument, DaemonKeyOption, KeyOption, SinceOption, find_target, parse_since
+from linestream.cli.target import find_target, key_options, parse_since, since_option
 from linestream.output.messages import complain
 
-bridge = typer.Typer(help="Carry a daemon's stream to another system.", no_args_is_help=True, rich_markup_mode=None)
+
+@click.group(short_help="Carry a daemon's stream to another system.")
+def bridge() -> None:
+    """Carry a daemon's stream to another system."""
 
 
-class Protocol(StrEnum):
-    v5 = "5"
-    v311 = "3.1.1"
-
-
-def _option(name: str, metavar: str | None, text: str, **more: Any) -> Any:
-    """Each can also be set in the environment, which is how a systemd unit is configured."""
+def _option(name: str, metavar: str | None, text: str, **more: Any) -> Decorator:
+    """Make an option that can also be set in the environment, which is how a systemd unit is configured."""
     variable = f"LINESTREAM_MQTT_{name.upper().replace('-', '_')}"
-    return typer.Option(f"--{name}", metavar=metavar, help=text, envvar=variable, **more)
+    return click.option(
+        f"--{name}", metavar=metavar, help=text, envvar=variable, show_envvar=True, show_default=True, **more
+    )
 
 
 @bridge.command(short_help="Publish to an MQTT broker.")
+@click.argument("daemon", required=False)
+@_option("broker", "URL", "mqtts:// is with TLS.", default="mqtt://127.0.0.1:1883")
+@_option("prefix", "TOPIC", "What precedes the daemon's name.", default="linestream")
+@_option("interval", "SECONDS", "Send lines and watches at most so often.", default=0.0)
+@_option("no-lines", None, "Leave out the whole results.", is_flag=True)
+@_option("username", "NAME", "For the broker.")
+@_option("password-file", "FILE", "Holds the password; or set LINESTREAM_MQTT_PASSWORD.", type=Path)
+@_option("ca-file", "PEM", "Trust this authority, not the system's.", type=Path)
+@_option("cert", "PEM", "This client's certificate.", type=Path)
+@_option("cert-key", "PEM", "Its key, if that is in another file.", type=Path)
+@_option("client-id", "NAME", "For brokers that prescribe one.")
+@_option("protocol", None, "MQTT's version.", type=click.Choice(["5", "3.1.1"]), default="5")
+@_option("resume-file", "FILE", "Note there what has been sent, and go on from there next time.", type=Path)
+@since_option
+@key_options
 def mqtt(
-    daemon: DaemonArgument = None,
-    broker: Annotated[str, _option("broker", "URL", "mqtts:// is with TLS.")] = "mqtt://127.0.0.1:1883",
-    prefix: Annotated[str, _option("prefix", "TOPIC", "What precedes the daemon's name.")] = "linestream",
-    interval: Annotated[float, _option("interval", "SECONDS", "Send lines and watches at most so often.")] = 0,
-    no_lines: Annotated[bool, _option("no-lines", None, "Leave out the whole results.")] = False,
-    username: Annotated[str | None, _option("username", "NAME", "For the broker.")] = None,
-    password_file: Annotated[
-        Path | None, _option("password-file", "FILE", "Holds the password; or set LINESTREAM_MQTT_PASSWORD.")
-    ] = None,
-    ca_file: Annotated[Path | None, _option("ca-file", "PEM", "Trust this authority, not the system's.")] = None,
-    cert: Annotated[Path | None, _option("cert", "PEM", "This client's certificate.")] = None,
-    cert_key: Annotated[Path | None, _option("cert-key", "PEM", "Its key, if that is in another file.")] = None,
-    client_id: Annotated[str | None, _option("client-id", "NAME", "For brokers that prescribe one.")] = None,
-    protocol: Annotated[Protocol, _option("protocol", None, "MQTT's version.")] = Protocol.v5,
-    resume_file: Annotated[
-        Path | None, _option("resume-file", "FILE", "Note there what has been sent, and go on from there next time.")
-    ] = None,
-    since: SinceOption = None,
-    key: KeyOption = None,
-    daemon_key: DaemonKeyOption = None,
+    daemon: str | None,
+    broker: str,
+    prefix: str,
+    interval: float,
+    no_lines: bool,
+    username: str | None,
+    password_file: Path | None,
+    ca_file: Path | None,
+    cert: Path | None,
+    cert_key: Path | None,
+    client_id: str | None,
+    protocol: str,
+    resume_file: Path | None,
+    since: str | None,
+    **keys: Any,
 ) -> None:
-    """Publish a daemon's results, watches, events and status to an MQTT broker, as JSON, until stopped."""
+    """Publish a daemon's results, watches, events and status to an MQTT broker, as JSON, until stopped.
+
+    DAEMON is its publish address or its config file [default: tcp://127.0.0.1:5556].
+    """
     from linestream.daemon.host.logs import log_to_stderr
     from linestream.daemon.host.process import Signals
 
@@ -73,13 +85,13 @@ def mqtt(
         if not 0 <= interval < math.inf:
             raise ValueError("--interval: not a number of seconds")
         tls = tls_context(ca_file, cert, cert_key) if wants_tls else None
-        destination = Broker(host, port, tls, username, password, client_id, protocol is Protocol.v5)
+        destination = Broker(host, port, tls, username, password, client_id, protocol == "5")
         choices = mqtt.Choices(checked_prefix(prefix), interval, not no_lines, resume_file)
         if since is None and resume_file and resume_file.exists():
             since = resume_file.read_text()[:200].strip()
             if not re.fullmatch(r".+:\d+", since):
                 raise ValueError(f"{resume_file}: is not a bridge's resume file; name another, or delete it")
-        target = find_target(daemon, key, daemon_key)
+        target = find_target(daemon, **keys)
         subscriber = Subscriber(target.publish, since=parse_since(since), key=target.key, daemon_key=target.daemon_key)
     if destination.exposes_password:
         complain("the password crosses the network unencrypted; mqtts:// would protect it")
@@ -90,4 +102,4 @@ def mqtt(
             mqtt.bridge(subscriber, destination, choices, lambda: signals.stop)
     except BrokerError as error:
         logging.shutdown()
-        fail(printable(f"{destination}: {error}"))
+        fail(f"{destination}: {error}")

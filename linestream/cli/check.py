@@ -1,12 +1,14 @@
 """`linestream check`: names what would keep a config from working."""
 
-from typing import TYPE_CHECKING, Annotated
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
 from linestream.base.text import printable
+from linestream.cli.options import config_argument
 from linestream.cli.refusal import BAD_INPUT, refusing
-from linestream.cli.run import ConfigArgument
 from linestream.output.messages import complain
 
 if TYPE_CHECKING:
@@ -16,10 +18,10 @@ if TYPE_CHECKING:
 _ANSWER_SECONDS = 2.0
 
 
-def check(
-    config: ConfigArgument,
-    instrument: Annotated[bool, typer.Option(help="Also connect, take one scan and solve it.")] = True,
-) -> None:
+@click.command(short_help="Name what would keep a config from working.")
+@config_argument
+@click.option("--instrument/--no-instrument", default=True, help="Also connect, take one scan and solve it [default]")
+def check(config: Path, instrument: bool) -> None:
     """Check a config, its calibration, ports, permissions and instrument. Run it as the daemon's user."""
     from linestream.daemon.check.report import findings
     from linestream.daemon.config.loading import ConfigError, load_config
@@ -30,11 +32,11 @@ def check(
     for verdict, text in findings(loaded, instrument, lambda: _running_daemon(loaded)):
         if verdict == "problem":
             problems += 1
-            complain(printable(f"{config}: {text}"))
+            complain(f"{config}: {text}")
         else:
             print(printable(f"{verdict:<5}{text}"), flush=True)
     if problems:
-        raise typer.Exit(BAD_INPUT)
+        sys.exit(BAD_INPUT)
 
 
 def _running_daemon(config: "Config") -> "Status | None":

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
-from linestream.cli.reading import with_read_options
+from linestream.cli.options import with_read_options
 from linestream.cli.refusal import refusing
 from linestream.output.messages import print_notes
 from linestream.output.progress import ProgressLine
@@ -15,22 +15,17 @@ if TYPE_CHECKING:
     from linestream.drivers.formats import ReadOptions
 
 
+@click.command(short_help="Print a scan file as plain CSV.")
+@click.argument("file", type=Path)
+@click.option("--full", is_flag=True, help="Also print the errors, the clipping level and the medium.")
 @with_read_options
-def convert(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A scan file or an instrument's export.")],
-    full: Annotated[
-        bool, typer.Option("--full", help="Also print the errors, the clipping level and the medium.")
-    ] = False,
-    *,
-    read_options: "ReadOptions",
-) -> None:
-    """Print a scan file as plain CSV: the axis, then a column for each scan, in linear units."""
+def convert(file: Path, full: bool, read_options: "ReadOptions") -> None:
+    """Print a scan file or an instrument's export as plain CSV: the axis, then each scan, in linear units."""
     from linestream.drivers.formats import ScanFileError, read_scans
     from linestream.output.scan_table import print_scans
 
-    with refusing(ScanFileError):
-        with ProgressLine("reading"):
-            content = read_scans(file, read_options)
+    with refusing(ScanFileError), ProgressLine("converting"):
+        content = read_scans(file, read_options)
         print_notes(file, content.notes)
         if not full and any(scan.sigma is not None for scan in content.scans):
             print_notes(file, ["the errors are printed only with --full"])

@@ -4,13 +4,14 @@ import os
 import signal
 import sys
 from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
-from linestream.cli.options import FormatOption
-from linestream.cli.refusal import fail, refusing
+from linestream.cli.options import format_option
+from linestream.cli.refusal import FAILED, refusing
 from linestream.cli.view import require_bokeh
+from linestream.output.messages import complain
 from linestream.output.results import Format
 
 if TYPE_CHECKING:
@@ -19,15 +20,13 @@ if TYPE_CHECKING:
 _SCANS = 12
 
 
-def demo(
-    instrument: Annotated[str, typer.Option(metavar="DRIVER", help="The driver to run.")] = "ocean-sts",
-    scene: Annotated[str | None, typer.Option(metavar="NAME", help="What the instrument sees.")] = None,
-    scans: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help=f"How many results to receive [default: {_SCANS}]")
-    ] = None,
-    form: FormatOption = Format.table,
-    view: Annotated[bool, typer.Option("--view", help="Serve the live page too, until Ctrl-C or --scans.")] = False,
-) -> None:
+@click.command(short_help="Run the whole path on a simulated instrument.")
+@click.option("--instrument", default="ocean-sts", show_default=True, metavar="DRIVER", help="The driver to run.")
+@click.option("--scene", metavar="NAME", help="What the instrument sees.")
+@click.option("--scans", type=click.IntRange(1), metavar="N", help=f"How many results to receive [default: {_SCANS}]")
+@format_option()
+@click.option("--view", is_flag=True, help="Serve the live page too, until Ctrl-C or --scans.")
+def demo(instrument: str, scene: str | None, scans: int | None, form: Format, view: bool) -> None:
     """Run a simulated instrument, its real driver, the daemon and a subscriber, and print what arrives."""
     from linestream.client.subscriber import Subscriber
     from linestream.demo.child_daemon import ChildError
@@ -54,7 +53,8 @@ def demo(
             if url and not scans:
                 _keep_running(daemon, url)
     except ChildError as error:
-        fail(error)
+        complain(*str(error).splitlines())  # It ends with the child's log.
+        sys.exit(FAILED)
 
 
 def _open_page(url: str) -> None:

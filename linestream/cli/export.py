@@ -2,24 +2,22 @@
 
 import math
 import re
+import sys
 import time
 from collections.abc import Iterable
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
-from linestream.base.text import printable
-from linestream.batch.opening import open_workers
-from linestream.batch.workers import ClusterError
-from linestream.cli.options import EventsOption, FormatOption, JobsOption, MemoryOption, SchedulerOption
+from linestream.cli.options import events_option, format_option, jobs_option, memory_option, scheduler_option
 from linestream.cli.refusal import BAD_INPUT, refusing
 from linestream.client.wide import RESULT_LABELS
 from linestream.output.messages import complain
 from linestream.output.progress import ProgressLine
-from linestream.output.results import SAVED_SCAN_COLUMNS, EventPrinter, Format, ResultPrinter
+from linestream.output.results import SAVED_SCAN_COLUMNS, Format, ResultPrinter
 from linestream.processing.errors import RequestError
 
 if TYPE_CHECKING:
@@ -30,47 +28,47 @@ _SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 _TIME_FORMS = "2026-03-01T14:00 (local, or with Z or an offset), Unix seconds, or an age such as 30m, 12h or 7d"
 
 
+@click.command(short_help="Print the results in a journal.")
+@click.argument("directory", type=Path, metavar="JOURNAL")
+@format_option(Format.jsonl)
+@click.option("--since", metavar="TIME", help=f"From this time on: {_TIME_FORMS}.")
+@click.option("--until", metavar="TIME", help="Before this time.")
+@events_option
+@click.option("--scans", type=Path, metavar="DIRECTORY", help="Also save each result's raw scan there, as a CSV file.")
+@click.option("--show-calibration", metavar="DIGEST", help="Print a calibration that was used, in place of results.")
+@click.option("--calibration", "-c", type=Path, metavar="TOML", help="Solve the recorded scans again.")
+@click.option("--config", type=Path, metavar="TOML", help="Solve them again, with its names, watches and alarms.")
+@memory_option
+@jobs_option
+@scheduler_option
 def export(
-    directory: Annotated[
-        Path,
-        typer.Argument(
-            metavar="DIRECTORY", readable=False, help="The journal's directory or file, or the daemon's config."
-        ),
-    ],
-    form: FormatOption = Format.jsonl,
-    since: Annotated[str | None, typer.Option(metavar="TIME", help=f"From this time on: {_TIME_FORMS}.")] = None,
-    until: Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")] = None,
-    calibration: Annotated[
-        Path | None, typer.Option("--calibration", "-c", metavar="TOML", help="Solve the recorded scans again.")
-    ] = None,
-    show_calibration: Annotated[
-        str | None, typer.Option(metavar="DIGEST", help="Print a calibration that was used, in place of results.")
-    ] = None,
-    scans: Annotated[
-        Path | None, typer.Option(metavar="DIRECTORY", help="Also save each result's raw scan there, as a CSV file.")
-    ] = None,
-    scheduler: SchedulerOption = None,
-    config: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="TOML", help="Solve the recorded scans again, with this config's names, watches and alarms."
-        ),
-    ] = None,
-    events: EventsOption = False,
-    jobs: JobsOption = 1,
-    memory: MemoryOption = 0,
+    directory: Path,
+    form: Format,
+    since: str | None,
+    until: str | None,
+    events: bool,
+    scans: Path | None,
+    show_calibration: str | None,
+    calibration: Path | None,
+    config: Path | None,
+    memory: int,
+    jobs: int,
+    scheduler: str | None,
 ) -> None:
     """Print recorded results, in the order of publishing. The daemon may be running or not.
+
+    JOURNAL is the journal's directory or file, or the daemon's config.
 
     All that can be read is printed. Each gap is named on standard error, and damage gives the exit status 2.
     """
     from linestream.batch.journals import Export
+    from linestream.batch.opening import open_workers
     from linestream.daemon.config.loading import load_analysis, load_journal_directory
     from linestream.journal.model import JournalError
     from linestream.journal.reader import JournalReader
     from linestream.processing.calibration_file import read_calibration_file
 
-    with refusing(ClusterError, JournalError, ValueError), ExitStack() as stack:
+    with refusing(JournalError, ValueError), ExitStack() as stack:
         analysis, configured = load_analysis(config) if config else (None, None)
         calibration = calibration or configured
         if config and not calibration:
@@ -92,13 +90,13 @@ def export(
         if scans:
             results = job.with_saved_scans(results, scans)
         without = () if scans else SAVED_SCAN_COLUMNS
-        printer = EventPrinter(form, RESULT_LABELS[:4]) if events else ResultPrinter(form, RESULT_LABELS, without)
+        printer = ResultPrinter(form, RESULT_LABELS[:4] if events else RESULT_LABELS, without, events)
         with ProgressLine("exporting") as progress:
             printer.print_all(progress.counting(result for _, result in results))
         if not job.count:
             complain(f"{directory}: holds no results" + " in that time" * bool(since or until))
     if job.is_damaged:
-        raise typer.Exit(BAD_INPUT)
+        sys.exit(BAD_INPUT)
 
 
 def _analysis_of(path: Path) -> "AnalysisConfig":
@@ -109,7 +107,7 @@ def _analysis_of(path: Path) -> "AnalysisConfig":
     try:
         return load_analysis(path)[0] if path.suffix == ".toml" else AnalysisConfig()
     except ValueError as error:
-        complain(printable(f"{error}; so its names, watches and alarms are left out"))
+        complain(f"{error}; so its names, watches and alarms are left out")
         return AnalysisConfig()
 
 

@@ -1,30 +1,23 @@
 """`linestream init`: writes a config to start from, or the files for systemd."""
 
 import shlex
-from importlib.resources import files
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 from linestream.cli.refusal import refusing
 
 
-def init(
-    driver: Annotated[
-        str | None,
-        typer.Argument(metavar="DRIVER", help="sim needs no hardware. module:Class also writes a class to fill in."),
-    ] = None,
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The file to write.")] = Path("linestream.toml"),
-    journal: Annotated[
-        Path | None, typer.Option(metavar="DIRECTORY", help="The journal's place [default: beside the config]")
-    ] = None,
-    systemd: Annotated[
-        Path | None,
-        typer.Option(metavar="DIRECTORY", help="Copy the unit, udev rule, install script and example configs there."),
-    ] = None,
-) -> None:
-    """Write a commented config for a driver. Nothing is overwritten."""
+@click.command(short_help="Write a config to start from, or the files for systemd.")
+@click.argument("driver", required=False)
+@click.argument("config", type=Path, default="linestream.toml")
+@click.option("--journal", type=Path, metavar="DIRECTORY", help="The journal's place [default: beside the config]")
+@click.option("--systemd", type=Path, metavar="DIRECTORY", help="Copy the units, scripts and example configs there.")
+def init(driver: str | None, config: Path, journal: Path | None, systemd: Path | None) -> None:
+    """Write a commented config for a driver, to CONFIG [default: linestream.toml]. Nothing is overwritten.
+
+    The DRIVER sim needs no hardware, and module:Class also writes a class to fill in.
+    """
     from linestream.drivers.registry import driver_names
 
     with refusing(ValueError):
@@ -72,6 +65,8 @@ def _starter_files(driver: str, config: Path, journal: Path | None) -> dict[Path
 
 
 def _deployment_files(directory: Path) -> dict[Path, str]:
+    from importlib.resources import files
+
     package = files("linestream.systemd")
     return {
         place / entry.name: entry.read_text(encoding="utf-8")

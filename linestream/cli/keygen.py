@@ -2,15 +2,19 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
 from linestream.cli.refusal import refusing
 
 
-def keygen(name: Annotated[Path, typer.Argument(metavar="NAME", help="Such as daemon, or keys/laptop.")]) -> None:
-    """Write NAME.key and NAME.key_secret for a daemon or a client, and print the public key."""
+@click.command(short_help="Make a key pair, for access from other machines.")
+@click.argument("name", type=Path)
+def keygen(name: Path) -> None:
+    """Write NAME.key and NAME.key_secret for a daemon or a client, and print the public key.
+
+    NAME may have a folder, as in keys/laptop.
+    """
     from linestream.protocol.keys import create_key_files
 
     with refusing(ValueError):

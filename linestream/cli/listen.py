@@ -1,24 +1,17 @@
 """`linestream listen`: prints the results of running daemons."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Any
 
-import typer
+import click
 
-from linestream.base.text import printable
-from linestream.cli.options import EventsOption, FormatOption
+from linestream.cli.options import events_option, format_option
 from linestream.cli.refusal import fail
-from linestream.cli.target import (
-    DaemonKeyOption,
-    KeyOption,
-    SinceOption,
-    find_target,
-    parse_since,
-    reporting_failures,
-)
+from linestream.cli.target import find_target, key_options, parse_since, reporting_failures, since_option
 from linestream.output.messages import complain, report_losses
-from linestream.output.results import EventPrinter, Format, ResultPrinter
+from linestream.output.results import Format, ResultPrinter
 
 if TYPE_CHECKING:
     from linestream.client.result import StreamResult
@@ -28,51 +21,55 @@ if TYPE_CHECKING:
 _PATIENCE_SECONDS = 3.0
 
 
+@click.command(short_help="Print a daemon's results as they come.")
+@click.argument("daemons", nargs=-1, metavar="[DAEMON]...")
+@format_option()
+@events_option
+@click.option("--scans", type=click.IntRange(1), metavar="N", help="Stop after this many results.")
+@since_option
+@click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Fail when no result comes for so long.")
+@key_options
 def listen(
-    daemons: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="DAEMON", help="Publish addresses or config files [default: tcp://127.0.0.1:5556]"),
-    ] = None,
-    form: FormatOption = Format.table,
-    scans: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many results.")] = None,
-    since: SinceOption = None,
-    timeout: Annotated[
-        float | None, typer.Option(min=0, metavar="SECONDS", help="Fail when no result comes for so long.")
-    ] = None,
-    key: KeyOption = None,
-    daemon_key: DaemonKeyOption = None,
-    events: EventsOption = False,
+    daemons: Sequence[str],
+    form: Format,
+    events: bool,
+    scans: int | None,
+    since: str | None,
+    timeout: float | None,
+    **keys: Any,
 ) -> None:
-    """Print each result of one or more daemons as it comes. Losses and restarts are named on standard error."""
+    """Print each result of one or more daemons as it comes. Losses and restarts are named on standard error.
+
+    Each DAEMON is a publish address or a config file [default: tcp://127.0.0.1:5556].
+    """
     from linestream.client.subscriber import Subscriber
     from linestream.protocol.addresses import DEFAULT_PUBLISH
 
     with reporting_failures(), suppress(KeyboardInterrupt):
-        targets = [find_target(daemon, key, daemon_key) for daemon in daemons or [DEFAULT_PUBLISH]]
+        targets = [find_target(daemon, **keys) for daemon in daemons or [DEFAULT_PUBLISH]]
         with Subscriber(
             *(target.publish for target in targets),
             since=parse_since(since),
             key={target.publish: target.key for target in targets if target.key},
             daemon_key={target.publish: target.daemon_key for target in targets if target.daemon_key},
         ) as subscriber:
-            labels = "instrument", "run", "sequence", "time"
-            printer = EventPrinter(form, labels) if events else ResultPrinter(form, labels)
+            printer = ResultPrinter(form, ("instrument", "run", "sequence", "time"), only_events=events)
             was_journaled: dict[str, bool | None] = {}
             for _ in range(scans) if scans else count():
                 result = _patiently(subscriber) if timeout is None else _within(subscriber, timeout)
                 report_losses(result)
                 if was_journaled.get(result.run) and not result.journaled:
-                    complain(printable(f"{result.instrument}: from scan {result.sequence}, the journal is behind"))
+                    complain(f"{result.instrument}: from scan {result.sequence}, the journal is behind")
                 was_journaled[result.run] = result.journaled
                 printer.print(result.as_dict())
 
 
 def _within(subscriber: "Subscriber", timeout: float) -> "StreamResult":
-    """Raises TimeoutError if not even a status is heard."""
+    """Wait so long for a result, or say why there is none. Raises TimeoutError if not even a status is heard."""
     try:
         return subscriber.receive(timeout)
     except TimeoutError:
-        fail(printable(f"no result within {timeout:g} s; {_condition(subscriber.status(timeout=0))}"))
+        fail(f"no result within {timeout:g} s; {_condition(subscriber.status(timeout=0))}")
 
 
 def _patiently(subscriber: "Subscriber") -> "StreamResult":
@@ -87,7 +84,7 @@ def _patiently(subscriber: "Subscriber") -> "StreamResult":
         except TimeoutError:
             news = "no daemon is heard; is it running there, and does it allow this client's key?"
         if news and news != said:
-            complain(printable(news))
+            complain(news)
         said = news
 
 

@@ -1,20 +1,20 @@
 """`linestream record`: saves raw scans from an instrument, such as those of a lamp to calibrate on."""
 
-from typing import Annotated
+import sys
+from pathlib import Path
 
-import typer
+import click
 
-from linestream.base.text import printable
-from linestream.cli.refusal import fail, refusing
-from linestream.cli.run import ConfigArgument
+from linestream.cli.options import config_argument
+from linestream.cli.refusal import FAILED, refusing
 from linestream.output.messages import complain
 from linestream.output.progress import ProgressLine
 
 
-def record(
-    config: ConfigArgument,
-    scans: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="How many scans to take.")] = 5,
-) -> None:
+@click.command(short_help="Print raw scans from an instrument as CSV.")
+@config_argument
+@click.option("--scans", type=click.IntRange(1, 1000), default=5, show_default=True, metavar="N", help="How many.")
+def record(config: Path, scans: int) -> None:
     """Print raw scans from a config's instrument as CSV. Stop or pause its daemon first."""
     from linestream.batch.recording import take_scans
     from linestream.daemon.config.loading import ConfigError, load_config
@@ -28,16 +28,17 @@ def record(
         driver = loaded.make_driver()
 
     def note(message: object) -> None:
-        complain(printable(f"{config}: {loaded.instrument.without_secrets(message)}"))
+        complain(f"{config}: {loaded.instrument.without_secrets(message)}")
 
     try:
         with ProgressLine("recording", scans) as progress:
             taken = take_scans(driver, scans, note, progress)
     except (InstrumentError, DriverConfigError) as error:
-        fail(printable(f"{config}: instrument: {loaded.instrument.without_secrets(error)}"))
+        note(f"instrument: {error}")
+        sys.exit(FAILED)
     finally:
         if failure := close_driver(driver):
-            complain(printable(f"{config}: instrument: {loaded.instrument.without_secrets(failure)}"))
+            note(f"instrument: {failure}")
     if len(taken) < scans:
-        complain(f"{config}: the source ended after {len(taken)} of {scans} scans")
+        note(f"the source ended after {len(taken)} of {scans} scans")
     print_scans(taken, [f"scan {number + 1}" for number in range(len(taken))])

@@ -1,19 +1,18 @@
 """Ends a command with one plain message, and an exit status that tells a failure from bad input."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
-import typer
-
 from linestream.output.messages import complain
 
-FAILED, BAD_INPUT = 1, 2
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def fail(message: object, status: int = FAILED) -> NoReturn:
     complain(message)
-    raise typer.Exit(status) from None
+    sys.exit(status)
 
 
 @contextmanager

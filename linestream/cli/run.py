@@ -3,17 +3,16 @@
 import logging
 import os
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
+from linestream.cli.options import config_argument
 from linestream.cli.refusal import refusing
 
-# Typer's own test for readability would answer with a usage text, not with one plain message.
-ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", readable=False, help="The daemon's TOML file.")]
 
-
-def run(config: ConfigArgument) -> None:
+@click.command(short_help="Run the daemon.")
+@config_argument
+def run(config: Path) -> None:
     """Read scans, solve them and publish the lines. SIGHUP reloads; SIGTERM stops."""
     from linestream.daemon.host.logs import log_to_stderr
     from linestream.daemon.host.process import Signals

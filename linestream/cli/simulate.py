@@ -4,13 +4,13 @@ import json
 import signal
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated
 
-import typer
+import click
 
 from linestream.cli.refusal import refusing
 
@@ -23,25 +23,27 @@ _FAULTS = "silence, garbage, cut, late, unplug, flipped-bit, missed-trigger or s
 _EFFECTS = "For a scope: invert, transverse, skew, ringing, hum, short or sidebands. May be repeated."
 
 
+@click.command(short_help="Serve a simulated instrument.")
+@click.argument("driver")
+@click.option("--scene", metavar="NAME", help=_SCENES)
+@click.option("--effect", "effects", multiple=True, metavar="NAME", help=_EFFECTS)
+@click.option("--fault", "faults", multiple=True, metavar="NAME", help=_FAULTS)
+@click.option(
+    "--every", type=click.FloatRange(0.1, 1e6), default=10, metavar="SECONDS", help="Between faults [default: 10]"
+)
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="Loopback port, for VISA; 0 takes a free one.")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Seed of the noise.")
 def simulate(
-    driver: Annotated[str, typer.Argument(metavar="DRIVER", help="The driver whose instrument is simulated.")],
-    scene: Annotated[str | None, typer.Option(metavar="NAME", help=_SCENES)] = None,
-    fault: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_FAULTS)] = None,
-    every: Annotated[float, typer.Option(min=0.1, max=1e6, metavar="SECONDS", help="Time between faults.")] = 10.0,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="Loopback port, for VISA; 0 takes a free one.")] = 0,
-    seed: Annotated[int, typer.Option(min=0, help="Seed of the noise.")] = 0,
-    effect: Annotated[list[str] | None, typer.Option(metavar="NAME", help=_EFFECTS)] = None,
+    driver: str, scene: str | None, effects: Sequence[str], faults: Sequence[str], every: float, port: int, seed: int
 ) -> None:
-    """Serve a simulated instrument until stopped, and print a config that reaches it."""
+    """Serve the simulated instrument of a driver until stopped, and print a config that reaches it."""
     from linestream.sim_instrument import simulation
 
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         with refusing(ValueError):
-            running = stack.enter_context(
-                simulation.simulate(driver, scene, seed=seed, port=port, effects=effect or ())
-            )
-            for name in fault or ():
+            running = stack.enter_context(simulation.simulate(driver, scene, seed=seed, port=port, effects=effects))
+            for name in faults:
                 running.check_fault(name)
         calibration = Path(stack.enter_context(TemporaryDirectory(prefix="linestream-"))) / "calibration.toml"
         calibration.write_text(running.calibration)
@@ -53,7 +55,7 @@ def simulate(
             flush=True,
         )
         print("Serving until Ctrl-C. Save the config, and pass it to `linestream run`.", file=sys.stderr)
-        for name in cycle(fault or [""]):
+        for name in cycle(faults or [""]):
             time.sleep(every)
             if name and not running.faults_waiting:
                 running.inject(name)

@@ -1,27 +1,25 @@
 """Finds the daemon that a client command names, by an address or by its config file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import typer
+import click
 
-from linestream.base.text import printable
 from linestream.cli.refusal import BAD_INPUT, FAILED, fail
 
 if TYPE_CHECKING:
     from linestream.client.subscriber import Since
 
-DaemonArgument = Annotated[
-    str | None,
-    typer.Argument(metavar="DAEMON", help="Its publish address or config file [default: tcp://127.0.0.1:5556]"),
-]
-KeyOption = Annotated[Path | None, typer.Option(metavar="FILE", help="This client's .key_secret file, for CURVE.")]
-DaemonKeyOption = Annotated[str | None, typer.Option(metavar="KEY", help="The daemon's public key, or its .key file.")]
-SinceOption = Annotated[
-    str | None, typer.Option(metavar="RUN:SEQUENCE", help="Begin after this result, or at `start` of the journal.")
-]
+since_option = click.option("--since", metavar="RUN:SEQUENCE", help="Begin after this result, or at the `start`.")
+
+
+def key_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that `find_target` takes as keywords."""
+    own = click.option("--key", type=Path, metavar="FILE", help="This client's .key_secret file, for CURVE.")
+    daemons = click.option("--daemon-key", metavar="KEY", help="The daemon's public key, or its .key file.")
+    return own(daemons(command))
 
 
 class Target(NamedTuple):
@@ -34,7 +32,7 @@ class Target(NamedTuple):
 
 
 def find_target(text: str | None, key: Path | None, daemon_key: str | None) -> Target:
-    """Raises ValueError."""
+    """Return the daemon's addresses and the keys for it. Raises ValueError."""
     from linestream.protocol.addresses import DEFAULT_CONTROL, DEFAULT_PUBLISH, from_this_machine, normalised
 
     if text is None:
@@ -52,7 +50,7 @@ def find_target(text: str | None, key: Path | None, daemon_key: str | None) -> T
 
 
 def parse_since(text: str | None) -> "Since | None":
-    """Raises ValueError."""
+    """Read the value of --since. Raises ValueError."""
     if text is None:
         return None
     if text == "start":
@@ -74,6 +72,6 @@ def reporting_failures() -> Iterator[None]:
         fail(f"{error}; is the daemon running there, and does it allow this client's key?")
     except ControlError as error:
         was_wrong = error.code.startswith("bad_") or error.code in ("unknown_command", "too_large")
-        fail(printable(f"{error.code}: {error}"), BAD_INPUT if was_wrong else FAILED)
+        fail(f"{error.code}: {error}", BAD_INPUT if was_wrong else FAILED)
     except ValueError as error:
         fail(error, BAD_INPUT)

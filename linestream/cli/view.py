@@ -3,30 +3,29 @@
 import os
 from contextlib import closing
 from importlib.util import find_spec
-from typing import Annotated
+from typing import Any
 
-import typer
+import click
 
 from linestream.cli.refusal import refusing
-from linestream.cli.target import DaemonArgument, DaemonKeyOption, KeyOption, find_target
+from linestream.cli.target import find_target, key_options
 from linestream.output.messages import complain
 
 _NICENESS = 5
 
 
-def view(
-    daemon: DaemonArgument = None,
-    listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where to serve the page. Port 0 takes a free one.")
-    ] = "127.0.0.1:8556",
-    key: KeyOption = None,
-    daemon_key: DaemonKeyOption = None,
-    control: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Its control address, if not the one that it announces, as in a tunnel."),
-    ] = None,
-) -> None:
-    """Serve a live page of a daemon's scans, lines, trends and health, and print its address."""
+@click.command(short_help="Serve a live page for a daemon.")
+@click.argument("daemon", required=False)
+@click.option(
+    "--listen", default="127.0.0.1:8556", show_default=True, metavar="HOST:PORT", help="Port 0 is any free one."
+)
+@click.option("--control", metavar="ADDRESS", help="Its control address, if not the one it announces, as in a tunnel.")
+@key_options
+def view(daemon: str | None, listen: str, control: str | None, **keys: Any) -> None:
+    """Serve a live page of a daemon's scans, lines, trends and health, and print its address.
+
+    DAEMON is its publish address or its config file [default: tcp://127.0.0.1:5556].
+    """
     import asyncio
 
     from linestream.daemon.host.process import Signals
@@ -35,7 +34,7 @@ def view(
     signals = Signals(can_reload=False)
     with refusing(ValueError):
         require_bokeh()
-        target = find_target(daemon, key, daemon_key)
+        target = find_target(daemon, **keys)
         link = DaemonLink(target.publish, control, target.key, target.daemon_key)
     with closing(link):
         from linestream.view.follower import Follower
@@ -54,6 +53,6 @@ def view(
 
 
 def require_bokeh() -> None:
-    """Raises ValueError."""
+    """Raise ValueError if the live view cannot be served."""
     if find_spec("bokeh") is None:
         raise ValueError("the live view needs Bokeh, which is linestream's extra `view`: pip install bokeh")

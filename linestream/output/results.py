@@ -43,19 +43,29 @@ class ResultPrinter:
     """Writes each result to standard output as it comes.
 
     `labels` are the keys that tell results apart: they lead each CSV row and head each table. JSON has every key.
-    `without` names the columns that the command has nothing for.
+    `without` names the columns that the command has nothing for. With `only_events`, it writes just those.
     """
 
-    def __init__(self, form: Format, labels: Sequence[str], without: Collection[str] = SAVED_SCAN_COLUMNS) -> None:
-        self._form, self._labels = form, labels
-        self._columns = [column for column in COLUMNS if column not in without]
+    def __init__(
+        self,
+        form: Format,
+        labels: Sequence[str],
+        without: Collection[str] = SAVED_SCAN_COLUMNS,
+        only_events: bool = False,
+    ) -> None:
+        self._form, self._labels, self._only_events = form, labels, only_events
+        self._columns = _EVENT_KEYS if only_events else [column for column in COLUMNS if column not in without]
         self._wide = LiveTable()
-        if form is Format.csv:
+        if form is Format.wide and only_events:
+            self._form = Format.csv
+        if self._form is Format.csv:
             sys.stdout.write(csv_row([*labels, *self._columns]))
 
     def print(self, result: Mapping[str, Any]) -> None:
         labels = {key: result.get(key, "") for key in self._labels}
-        if self._form is Format.jsonl:
+        if self._only_events:
+            sys.stdout.writelines(self._event(event, labels) for event in result.get("events", ()))
+        elif self._form is Format.jsonl:
             print(_json(result))
         elif self._form is Format.csv:
             sys.stdout.write(_csv(result, labels, self._columns))
@@ -76,29 +86,12 @@ class ResultPrinter:
     def _wide_row(self, result: Mapping[str, Any]) -> dict[str, Any]:
         return wide_row(result, self._labels) | {key: result[key] for key in SAVED_SCAN_COLUMNS if key in result}
 
-
-class EventPrinter:
-    """Writes the events of each result, with its `labels`."""
-
-    def __init__(self, form: Format, labels: Sequence[str]) -> None:
-        self._form, self._labels = form, labels
-        if form in (Format.csv, Format.wide):
-            sys.stdout.write(csv_row([*labels, *_EVENT_KEYS]))
-
-    def print(self, result: Mapping[str, Any]) -> None:
-        labels = {key: result[key] for key in self._labels}
-        for event in result.get("events", ()):
-            if self._form is Format.jsonl:
-                print(json.dumps(labels | event))
-            elif self._form is Format.table:
-                print(printable(f"{_title(labels)}: {_sentence(event)}"))
-            else:
-                sys.stdout.write(csv_row([*labels.values(), *(event[key] for key in _EVENT_KEYS)]))
-        sys.stdout.flush()
-
-    def print_all(self, results: Iterable[Mapping[str, Any]]) -> None:
-        for result in results:
-            self.print(result)
+    def _event(self, event: dict[str, Any], labels: dict[str, Any]) -> str:
+        if self._form is Format.jsonl:
+            return json.dumps(labels | event) + "\n"
+        if self._form is Format.table:
+            return printable(f"{_title(labels)}: {_sentence(event)}") + "\n"
+        return csv_row([*labels.values(), *(event[key] for key in _EVENT_KEYS)])
 
 
 def _json(result: Mapping[str, Any]) -> str:

@@ -1,8 +1,10 @@
 """Measures an instrument from its scans. The commands, the daemon and the Python interface all calibrate here."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 
 import msgspec
@@ -12,6 +14,7 @@ from linestream.base.errors import errors_at
 from linestream.catalogue.lamps import lamp_symbols
 from linestream.catalogue.line_lists import read_line_list
 from linestream.drivers.scan import Scan, SweepState
+from linestream.processing.cavity_scale import scale_request
 from linestream.processing.corrections import clipping_level
 from linestream.processing.errors import RequestError
 from linestream.solver.calibrate.findings import Findings
@@ -21,22 +24,36 @@ from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.schema import Axis, Calibration
 
 
-def lamp_request(
-    words: Sequence[str], vacuum: bool, rough: str | None, lines: Path | None = None
-) -> WavelengthRequest | None:
-    """Read the options that ask for the wavelengths to be corrected. Raises RequestError."""
-    if not (words or lines):
-        if vacuum or rough is not None:
+def parse_request(
+    lamp: str | Sequence[str] | None,
+    lines: str | PathLike[str] | None,
+    vacuum: bool,
+    wavelengths: tuple[float, float] | str | None,
+    fsr: float | str | None,
+    sidebands: float | str | None,
+    saturation: float | None,
+) -> tuple[WavelengthRequest | None, SweepState | None, float | None]:
+    """Turn the user's options into the last three arguments of `calibrate`. Raises RequestError."""
+    scale = scale_request(fsr, sidebands)
+    if saturation is not None and not math.isfinite(saturation):
+        raise RequestError("--saturation: must be a finite number")
+    if not (lamp or lines):
+        if vacuum or wavelengths is not None:
             raise RequestError(f"{'--vacuum' if vacuum else '--wavelengths'} applies only with --lamp or --lines")
-        return None
+        return None, scale, saturation
+    if scale:
+        flag = "--fsr" if fsr else "--sidebands"
+        raise RequestError(f"--lamp is for a wavelength axis and {flag} for a Fabry-Perot; give one of them")
     with errors_at("--lamp", raised=RequestError):
-        lamps = [symbol for word in words for symbol in lamp_symbols(word)]
+        lamps = [symbol for word in ([lamp] if isinstance(lamp, str) else lamp or ()) for symbol in lamp_symbols(word)]
     with errors_at("--lines", raised=RequestError):
-        known = read_line_list(lines, vacuum) if lines else []
-    return WavelengthRequest(lamps, vacuum, None if rough is None else _rough_range(rough), known)
+        known = read_line_list(Path(lines), vacuum) if lines else []
+    rough = None if wavelengths is None else _rough_range(wavelengths)
+    return WavelengthRequest(lamps, vacuum, rough, known), None, saturation
 
 
-def _rough_range(text: str) -> tuple[float, float]:
+def _rough_range(given: tuple[float, float] | str) -> tuple[float, float]:
+    text = given if isinstance(given, str) else ":".join(f"{end:f}" for end in given)
     match = re.fullmatch(r"\s*(\d{2,5}(?:\.\d*)?)\s*:\s*(\d{2,5}(?:\.\d*)?)\s*(?:nm)?\s*", text)
     if not match or float(match[1]) == float(match[2]):
         raise RequestError(f"--wavelengths: {text!r} is not the nm at the first and the last pixel, such as 350:900")

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from msgspec.structs import replace
-
 from linestream.base import toml_input
 from linestream.base.errors import errors_at
 from linestream.solver.calibration.schema import Axis, Calibration, CalibrationError, Response, parse_calibration
@@ -33,14 +31,6 @@ UNCALIBRATED = CalibrationFile(Calibration(Response("gaussian", 1.0)), "# There 
 def corrected_unit(scan_unit: str, axis: Axis) -> str:
     """Return the unit of a scan's positions under a calibration, whose correction may turn pixels into another."""
     return (axis.unit if axis.correction else "") or scan_unit or axis.unit
-
-
-def with_settings(calibration: Calibration, method: str | None, absorption: bool) -> Calibration:
-    """Return the calibration with those of its [solver] settings that an option overrides."""
-    old = calibration.solver
-    return replace(
-        calibration, solver=replace(old, method=method or old.method, absorption=absorption or old.absorption)
-    )
 
 
 def read_calibration_file(path: Path) -> CalibrationFile:

@@ -1,10 +1,12 @@
 """Takes a scan through correction, linearisation and the solver. The daemon and every command call this."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from linestream.base.units import known_unit
 from linestream.drivers.scan import Scan
 from linestream.processing.calibration_file import UNCALIBRATED, CalibrationFile, corrected_unit
 from linestream.processing.corrections import NO_CORRECTIONS, Corrections, correct, for_corrected, with_clipping_flagged
@@ -55,6 +57,25 @@ class Solved:
         """Take the last step of the path, which must see the scans of a series in their order."""
         scan = self.scan
         return tracker.track(self.result, self.calibration.content, self.unit, scan.published_settings(), scan.medium)
+
+    def notes(self, is_first: bool = True) -> Iterator[str]:
+        """Yield what a user should be told. What holds for a whole file comes only with its first scan."""
+        sweep, corrections, calibration = self.scan.sweep, self.corrections, self.calibration.content
+        if sweep and sweep.problem:
+            is_assumed = "imprecise_sweep" in self.scan.flags
+            outcome = "the calibration's own sweep is assumed" if is_assumed else "it has no lines"
+            yield f"a sweep's axis was not found, so {outcome}: {sweep.problem}"
+        if sweep and sweep.warning:
+            yield sweep.warning
+        if corrections.reference is not None:
+            if "dips" in self.result.flags and not corrections.absorbance:
+                yield "the ratio to the reference has dips, which were left out; to measure them, ask for absorption"
+            if is_first and corrections.dark is None and not calibration.detector.dark:
+                yield "there is no dark, so the scan and the reference are taken to read zero without light"
+        if is_first and not calibration.axis.correction:
+            found, expected = known_unit(self.scan.unit), known_unit(calibration.axis.unit)
+            if found and expected and found != expected:
+                yield f"the axis is in {found}, but the calibration is in {expected}; nothing was converted"
 
     def is_poor(self, max_chi2: float) -> bool:
         return "poor_fit" in self.result.flags or self.result.reduced_chi2 > max_chi2

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from weakref import ref
 
 import numpy as np
@@ -32,10 +32,17 @@ class Photometer:
     """
 
     def __init__(self) -> None:
-        self._fit = KeptFit()
-        self._sum = LineSum(self._fit)
         self._forced: tuple[Tables, ForcedFit] | None = None
         self._loaded: ref[FittedModel] | None = None
+
+    @cached_property
+    def _fit(self) -> KeptFit:
+        """Most series have no watches, and never need this."""
+        return KeptFit()
+
+    @cached_property
+    def _sum(self) -> LineSum:
+        return LineSum(self._fit)
 
     def widths(self, result: Result) -> list[float] | None:
         """The calibrated FWHM at each line, or None if the result does not keep its fit."""

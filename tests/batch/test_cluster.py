@@ -15,11 +15,12 @@ import pytest
 from made_journals import CALIBRATION, entry, write, writer_in
 
 from linestream.batch import cluster
-from linestream.batch.engine import solve_files
+from linestream.batch.engine import solve_scans
 from linestream.batch.opening import open_workers
 from linestream.batch.workers import ClusterError
-from linestream.drivers.formats import ReadOptions
+from linestream.drivers.formats import read_scans
 from linestream.processing.calibration_file import read_calibration_file
+from linestream.processing.corrections import NO_CORRECTIONS
 from linestream.processing.scan_solver import ScanSolver
 
 X = np.linspace(500, 520, 201)
@@ -80,6 +81,13 @@ def save(files, scans):
     return [Path(f"{number}.csv") for number in range(files)]
 
 
+def solved(files, workers):
+    scans = (
+        ((str(path), k), scan, NO_CORRECTIONS) for path in files for k, scan in enumerate(read_scans(path).scans, 1)
+    )
+    return solve_scans(scans, ScanSolver(read_calibration_file(Path("cal.toml"))), workers)
+
+
 def untimed(rows):
     return [json.loads(row) | {"solve_seconds": 0} for row in rows]
 
@@ -118,12 +126,10 @@ def test_export_gives_the_same_results(cli, address, tmp_path):
 
 def test_a_result_comes_back_with_its_model(address):
     with open_workers(scheduler=address) as workers:
-        (item,) = solve_files(
-            save(1, 1), ScanSolver(read_calibration_file(Path("cal.toml"))), ReadOptions(), workers, {}
-        )
-    curves = sum(item.solved.result.curve(index) for index in range(len(item.solved.result.lines)))
-    assert item.solved.result.continuum + curves == pytest.approx(item.solved.result.fit, abs=0.1)
-    assert item.solved.result.covariance(0, 0)[0, 0] == pytest.approx(item.solved.result.lines[0].position_sigma ** 2)
+        ((_, item),) = solved(save(1, 1), workers)
+    curves = sum(item.result.curve(index) for index in range(len(item.result.lines)))
+    assert item.result.continuum + curves == pytest.approx(item.result.fit, abs=0.1)
+    assert item.result.covariance(0, 0)[0, 0] == pytest.approx(item.result.lines[0].position_sigma ** 2)
 
 
 @pytest.mark.parametrize(("size", "most_ahead"), [(1, 5), (600_000, 2)])
@@ -140,12 +146,12 @@ def test_a_killed_worker_costs_no_result(cli, nodes):
     files = save(40, 2)
     expected = untimed(cli("solve", *files, "-c", "cal.toml", "--format", "jsonl").stdout.splitlines())
     with open_workers(scheduler=nodes.address) as workers:
-        items = solve_files(files, ScanSolver(read_calibration_file(Path("cal.toml"))), ReadOptions(), workers, {})
+        items = solved(files, workers)
         found = [next(items)]
         victim.kill()  # it is the only one, so it holds all the tasks and answers that are under way
         nodes.worker()
         found += items
-    lines = [(str(item.path), item.number, [line.position for line in item.solved.result.lines]) for item in found]
+    lines = [(*label, [line.position for line in item.result.lines]) for label, item in found]
     assert lines == [(row["file"], row["scan"], [line["position"] for line in row["lines"]]) for row in expected]
 
 

@@ -10,8 +10,8 @@ import sys
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from matplotlib.image import imread
-from typer.testing import CliRunner
 
 from linestream.base.rounding import with_sigma
 from linestream.cli import app

@@ -8,7 +8,7 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from linestream import InstrumentError, Subscriber, load_calibration
 from linestream.cli import app

@@ -5,7 +5,7 @@ import sys
 import textwrap
 
 import pytest
-from typer.testing import CliRunner
+from click.testing import CliRunner
 
 from linestream import DriverConfigError, InstrumentError, Subscriber
 from linestream.cli import app

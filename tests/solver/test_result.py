@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from synthetic import AXIS, calibration, column, noisy, solver, spectrum
-from typer.testing import CliRunner
 
 from linestream import Solver, parse_calibration
 from linestream.batch import engine as batch

@@ -9,8 +9,8 @@ from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
+from click.testing import CliRunner
 from daemon_bench import Bench
-from typer.testing import CliRunner
 
 from linestream.cli import app
 from linestream.demo.child_daemon import ChildDaemon, write_local_config

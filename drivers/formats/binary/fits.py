@@ -10,9 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from linestream.base.arrays import Array
+from linestream.base.units import known_unit
 from linestream.drivers.formats.binary.fits_dispersion import MEDIA, dispersion, spectral_axis_number
 from linestream.drivers.formats.binary.frames import curve_tables, frame_table, limit_frames
-from linestream.drivers.formats.names import AXIS_ROLES, Role, known_unit, role_of
+from linestream.drivers.formats.names import AXIS_ROLES, Role, role_of
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.table import MIN_ORDERED, Column, DataTable, is_ordered, limit_numbers
 from linestream.drivers.formats.uncertainties import names_an_error, standard_error

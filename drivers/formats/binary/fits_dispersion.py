@@ -8,7 +8,7 @@ from numpy.polynomial.chebyshev import chebval
 from numpy.polynomial.legendre import legval
 
 from linestream.base.arrays import Array
-from linestream.drivers.formats.names import known_unit
+from linestream.base.units import known_unit
 from linestream.drivers.formats.options import ScanFileError
 
 MEDIA = {"WAVE": "vacuum", "AWAV": "air"}

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from linestream.drivers.formats.names import known_unit
+from linestream.base.units import known_unit
 from linestream.drivers.formats.options import ScanFileError
 from linestream.drivers.formats.text.blocks import MIN_ROWS
 

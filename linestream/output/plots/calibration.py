@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from linestream.output.plots.figure import new_figure
 from linestream.solver.calibrate.findings import CURVE_OFFSETS, Findings
 from linestream.solver.calibrate.scans.peaks import Verdict
 from linestream.solver.calibrate.wavelength.matching import MAX_STRETCH
@@ -24,8 +25,9 @@ LEFT_OUT = "0.6", "|"
 SHOWN_LINES = 6
 
 
-def draw_findings(figure: "Figure", findings: Findings, log: bool = False) -> None:
+def draw_findings(findings: Findings, log: bool = False) -> "Figure":
     """Draw the lamp with the fate of each peak, some lines with their fits, the widths, the errors and the axis."""
+    figure = new_figure(13, 9)
     grid = figure.add_gridspec(3, SHOWN_LINES)
     unit = findings.calibration.axis.unit.replace("$", r"\$")
     _draw_lamp(figure.add_subplot(grid[0, :]), findings, log)
@@ -40,6 +42,7 @@ def draw_findings(figure: "Figure", findings: Findings, log: bool = False) -> No
     span = SHOWN_LINES // len(panels)
     for number, draw in enumerate(panels):
         draw(figure.add_subplot(grid[2, number * span : (number + 1) * span]), findings, f" ({unit})" * bool(unit))
+    return figure
 
 
 def _draw_lamp(axes: "Axes", findings: Findings, log: bool) -> None:

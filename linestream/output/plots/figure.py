@@ -5,24 +5,22 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from linestream.processing.errors import RequestError
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUFFIXES = (".png", ".svg", ".pdf", ".jpg")
 
 
-class PlotError(ValueError):
-    """A picture cannot be written. The message says what to do."""
-
-
 def check_destination(path: Path) -> None:
-    """Raise PlotError now, rather than after the work, if no picture can be written there."""
+    """Raise RequestError now, rather than after the work, if no picture can be written there."""
     if find_spec("matplotlib") is None:
-        raise PlotError("--plot needs matplotlib, which is linestream's extra `plot`: pip install matplotlib")
+        raise RequestError("--plot needs matplotlib, which is linestream's extra `plot`: pip install matplotlib")
     if path.suffix.lower() not in SUFFIXES:
-        raise PlotError(f"{path}: a picture's name must end in one of {', '.join(SUFFIXES)}")
+        raise RequestError(f"{path}: a picture's name must end in one of {', '.join(SUFFIXES)}")
     if not path.parent.is_dir():
-        raise PlotError(f"{path}: there is no folder {path.parent}")
+        raise RequestError(f"{path}: there is no folder {path.parent}")
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -37,4 +35,4 @@ def save(figure: "Figure", path: Path) -> None:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about letters that the font lacks
             figure.savefig(path)
     except OSError as error:
-        raise PlotError(f"{path}: {error.strerror or error}") from None
+        raise RequestError(f"{path}: {error.strerror or error}") from None

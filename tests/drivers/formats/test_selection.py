@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_array_equal
-from typer.testing import CliRunner
 
 from linestream.cli import app
 from linestream.drivers.formats import ReadOptions, ScanFileError

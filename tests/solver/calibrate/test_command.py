@@ -4,8 +4,8 @@ import sys
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from made_lamps import Lamp, sweep
-from typer.testing import CliRunner
 
 from linestream import Scan, Solver, load_calibration, parse_calibration
 from linestream.cli import app
