@@ -1,6 +1,6 @@
 """The curve through the lines that were matched with a list, and how far it can be trusted along the axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ class Dispersion:
     """(lines,) where the lines were seen and where they belong.
 
     `curve` gives true − seen, `error_at` the sigma of that fit, and `rivals_at` what other ways to match the lines add.
+    Those may part from it at any of the `peaks`, which include the ones that were not matched.
     """
 
     seen: Array
@@ -36,6 +37,7 @@ class Dispersion:
     curve: Chebyshev
     error_at: Callable[[Array], Array]
     rivals_at: Callable[[Array], Array] = np.zeros_like
+    peaks: Sequence[float] = ()
 
 
 def fit_dispersion(seen: Array, true: Array, sigma: Array, prior: AxisPrior) -> Dispersion:
@@ -81,7 +83,7 @@ def corrected_axis(
     margin = MARGIN * np.ptp(found.seen)
     low, high = float(found.seen[0] - margin), float(found.seen[-1] + margin)
     reach = min(to_list(extent[0]), 2 * low - high), max(to_list(extent[1]), 2 * high - low)
-    positions = _error_rows(low, high, reach)
+    positions = _error_rows(low, high, reach, found.peaks)
     held = np.clip(positions, low, high)
     spans_beyond = np.abs(positions - held) / (high - low)
     # The error may change as fast as it did among the lines, and a span away the maker's axis may as well be right.
@@ -107,16 +109,16 @@ def scaled_axis(
             "the matched lines cover too little of the axis to give wavelengths to all of it; add scans of a second "
             "lamp, or choose a part with --range"
         )
-    positions = _error_rows(found.seen[0], found.seen[-1], (found.curve.domain[0], found.curve.domain[1]))
+    positions = _error_rows(found.seen[0], found.seen[-1], (found.curve.domain[0], found.curve.domain[1]), found.peaks)
     sigma = np.hypot(found.error_at(positions), found.rivals_at(positions))
     error = error_table(positions + found.curve(positions), sigma)
     fit = AxisFit((found.seen - to_list.coef[0]) / to_list.coef[1], found.true)
     return _correction(true - pixel, *extent), error, fit
 
 
-def _error_rows(low: float, high: float, reach: tuple[float, float]) -> Array:
+def _error_rows(low: float, high: float, reach: tuple[float, float], peaks: Sequence[float]) -> Array:
     stretches = (reach[0], low), (low, high), (high, reach[1])
-    return np.unique([np.linspace(*ends, ERROR_ROWS) for ends in stretches])
+    return np.union1d([np.linspace(*ends, ERROR_ROWS) for ends in stretches], peaks)
 
 
 def _correction(change: Polynomial, low: float, high: float) -> Correction:

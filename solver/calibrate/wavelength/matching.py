@@ -110,7 +110,7 @@ class _Match:
         marks, lines = self.marks.select(np.flatnonzero(self.matched)), self.readings.lines[self.best][self.matched]
         sigma = np.hypot(marks.sigma, self.targets.sigma[lines])
         fit = fit_dispersion(marks.position, self.targets.position[lines], sigma, self.prior)
-        return replace(fit, rivals_at=self._rivals_sigma)
+        return replace(fit, rivals_at=self._rivals_sigma, peaks=self.marks.position.tolist())
 
     def _rivals_sigma(self, positions: Array) -> Array:
         """Return the spread of the readings. Three times that reaches all but the least likely of them."""

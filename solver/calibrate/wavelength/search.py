@@ -15,6 +15,7 @@ from numpy.polynomial.chebyshev import chebvander
 from numpy.typing import NDArray
 
 from linestream.base.arrays import Array, Indices, Mask
+from linestream.catalogue.lamps import STRENGTHS
 
 DEGREE = 7
 NOISE_SCALES = 1.0, 3.0  # of the peaks' stated errors
@@ -161,7 +162,7 @@ def in_search_order(marks: Landmarks, prior: AxisPrior) -> Landmarks:
 
 
 def search(marks: Landmarks, targets: Targets, prior: AxisPrior, per_jump: int) -> Hypotheses:
-    """Return the likeliest readings of peaks that are in search order, the best first.
+    """Return the likeliest readings of peaks that are in search order.
 
     `per_jump` is the number of hypotheses to keep for each place at which the axis may jump.
     """
@@ -173,7 +174,22 @@ def search(marks: Landmarks, targets: Targets, prior: AxisPrior, per_jump: int) 
         spacing = _spacing(targets, heights[peak], window, prior)
         beam = _branch(beam, marks, peak, listed[peak], targets, spacing, prior, per_jump)
         beam = _merged(beam, marks, peak, prior)
-    return beam
+    return _weighed_by_missing_lines(beam, marks, targets, prior)
+
+
+def _weighed_by_missing_lines(beam: Hypotheses, marks: Landmarks, targets: Targets, prior: AxisPrior) -> Hypotheses:
+    """Shift weight from the readings that leave strong known lines without a peak. The evidence stays as it is.
+
+    That tells the peaks beyond a jump from those of a gas that was not named, beside which no line is missing.
+    """
+    is_strong, outermost = targets.strength >= STRENGTHS[0], np.array([marks.position.min(), marks.position.max()])
+    ends = outermost + beam.errors(prior, outermost) + np.array([-1, 1]) * np.median(marks.fwhm)
+    in_range = np.diff(np.searchsorted(targets.position[is_strong], ends))[:, 0]
+    found = np.sum(is_strong[beam.lines] & (beam.lines != UNLISTED), axis=1)
+    missing = np.maximum(in_range - found, 0)
+    share_missing = beam.probability @ ((missing + 2) / (missing + found + 2))
+    log_weight = beam.log_weight + missing * np.log(share_missing)
+    return replace(beam, log_weight=log_weight - np.logaddexp.reduce(log_weight) + beam.evidence)
 
 
 def _first_hypotheses(marks: Landmarks, prior: AxisPrior, jumps: bool) -> Hypotheses:

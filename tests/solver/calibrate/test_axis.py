@@ -112,6 +112,17 @@ def test_a_jump_that_too_few_lines_prove_is_within_the_stated_error():
     assert in_sigmas(axis, seen, true).max() < 4
 
 
+def test_strong_lines_that_are_missed_beyond_a_jump_widen_the_error_from_its_first_peak_on():
+    """At this width, two of the five peaks beyond the jump meet other known lines by chance."""
+    true = np.array([557.03, 585.52, 594.48, 607.43, 609.62, 614.31, 616.36, 621.73, 626.65, 633.44, 638.3])
+    true = np.append(true, [640.22, 653.29, 659.9, 667.83, 671.7])
+    heights = np.array([6.0, 27, 31, 14, 21, 33, 9, 55, 41, 13, 12, 28, 14, 5, 100, 56])
+    seen, ones = true + np.where(true > 639, 21.2, 0.2), np.ones(16)
+    marks = Landmarks(seen, 2.4 * ones, 0.2 * ones, heights, ones > 0, ones < 0)
+    axis, _ = match_axis(marks, WavelengthRequest(["kr", "ne"]), "nm", (227, 694))
+    assert in_sigmas(axis, seen, true).max() < 4
+
+
 def test_the_error_of_a_spliced_scan_covers_its_end_beyond_the_lines():
     """Two settings of a grating are joined at 820 nm, and each has its own bow."""
     nm = np.linspace(505, 1050, 2000)
