@@ -1,43 +1,36 @@
 """Carries out the requests to the control socket."""
 
-from concurrent.futures import Future
+from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any, Protocol, assert_never
+from typing import assert_never
 
 from linestream.daemon.pipeline.assembly import Pipeline
+from linestream.daemon.replies import Reply
 from linestream.processing.calibration_file import UNCALIBRATED
 from linestream.protocol import requests
 from linestream.protocol.messages import EVENT, LINES, SCAN, STATUS, History, Overview, Status
 
 
-class Controlled(Protocol):
-    """The requests need these members of the service."""
-
-    pipeline: Pipeline
-
-    def status(self) -> Status: ...
-
-    def reload(self, wait: float) -> Future[Any]: ...
-
-
-def carry_out(service: Controlled, request: requests.Request) -> object:
-    """Return the result, or a Future of it. Raises ControlError."""
-    pipeline, acquisition = service.pipeline, service.pipeline.acquisition
+def carry_out(
+    request: requests.Request, pipeline: Pipeline, status: Callable[[], Status], reload: Callable[[float], Reply]
+) -> object:
+    """Return the result, or a Reply that will have it. Raises ControlError."""
+    acquisition = pipeline.acquisition
     match request:
         case requests.Describe():
             return _describe(pipeline)
         case requests.StatusRequest():
-            return service.status()
+            return status()
         case requests.Health():
-            status = service.status()
-            return {"healthy": status.healthy, "state": status.state, "warnings": status.warnings}
+            now = status()
+            return {"healthy": now.healthy, "state": now.state, "warnings": now.warnings}
         case requests.Get():
             return acquisition.connection.settings
         case requests.HistoryRequest():
             return _history(pipeline, request)
         case requests.Pause() | requests.Resume():
             acquisition.set_paused(isinstance(request, requests.Pause))
-            return {"state": service.status().state}
+            return {"state": status().state}
         case requests.Set():
             return acquisition.configure(request.settings)
         case requests.Dark():
@@ -45,15 +38,14 @@ def carry_out(service: Controlled, request: requests.Request) -> object:
         case requests.Reference():
             return acquisition.capture("reference", request.scans)
         case requests.Reload():
-            return service.reload(request.wait)
+            return reload(request.wait)
         case requests.ScanRequest():
             return acquisition.request_scan()
         case requests.OverviewRequest():
             settings = set(acquisition.connection.settings)
             return pipeline.journal.history.ask_overview(request, settings) if pipeline.journal else Overview([])
         case requests.Newest():
-            last = pipeline.delivery.last_scan
-            return last and last.answer
+            return pipeline.publisher.newest and pipeline.publisher.newest.drawing
         case _:
             assert_never(request)
 
@@ -79,10 +71,10 @@ def _describe(pipeline: Pipeline) -> dict[str, object]:
     }
 
 
-def _history(pipeline: Pipeline, request: requests.HistoryRequest) -> History | Future[History]:
+def _history(pipeline: Pipeline, request: requests.HistoryRequest) -> History | Reply:
     # The newest result is at hand even without a journal.
-    sequence, body = pipeline.publisher.newest
-    newest = History([body] if request.after < sequence <= request.until else [], sequence)
+    sequence = last.message.sequence if (last := pipeline.publisher.newest) else 0
+    newest = History([last.body] if last and request.after < sequence <= request.until else [], sequence)
     if pipeline.journal:
         return pipeline.journal.history.ask(request, newest)
     return newest if request.run == pipeline.publisher.run else History([])

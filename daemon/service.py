@@ -1,4 +1,4 @@
-"""The daemon's main thread: it answers clients, publishes the status and speaks to systemd."""
+"""The daemon's main thread answers clients, publishes the status and speaks to systemd."""
 
 import logging
 import math
@@ -6,9 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
-from functools import partial
-from typing import Any
+from threading import Thread
 
 import zmq
 
@@ -19,13 +17,14 @@ from linestream.daemon.host.notify import Notifier
 from linestream.daemon.host.process import Signals, memory_bytes, release_free_memory
 from linestream.daemon.pipeline.assembly import Pipeline
 from linestream.daemon.pipeline.reloading import Loaded
+from linestream.daemon.replies import Reply
 from linestream.daemon.serve.control import ControlSocket
 from linestream.daemon.serve.gate import Gate
-from linestream.daemon.serve.metrics import metrics_server, serve_metrics
+from linestream.daemon.serve.metrics import metrics_server
 from linestream.daemon.serve.publisher import Publisher
 from linestream.daemon.statistics import Statistics
 from linestream.protocol.messages import FORMAT_VERSION, Status
-from linestream.protocol.requests import ControlError, Reload
+from linestream.protocol.requests import ControlError, Reload, Request
 from linestream.protocol.sockets import Context, Socket, StartError
 
 log = logging.getLogger(__name__)
@@ -40,7 +39,6 @@ class Service:
         loaded = Loaded.of(config, calibration_in_force(config))
         self._began = time.monotonic()
         self._notifier = Notifier()
-        self._is_reloading = False
         self._stopped = False
         self._status_due = self._trim_due = 0.0
         self._summary = ""
@@ -50,7 +48,7 @@ class Service:
         self._gate = gate = Gate(self._context, config.access, statistics, insecure=config.insecure)
         try:
             publisher = Publisher(gate, config.stream, config.name, run)
-            self._control = ControlSocket(gate, control, partial(carry_out, self), statistics) if control else None
+            self._control = ControlSocket(gate, control, self._carry_out, statistics) if control else None
             self._metrics = config.metrics and metrics_server(config.metrics)
             self.pipeline = Pipeline(loaded, publisher, statistics)
         except StartError as error:
@@ -58,7 +56,7 @@ class Service:
             raise StartError(f"{config.path}: {error}") from None
 
     def run(self, signals: Signals) -> int:
-        """Serve until SIGTERM or SIGINT. Returns the exit status."""
+        """Serve until SIGTERM or SIGINT. Return the exit status."""
         # A thread that returns from I/O should not wait 5 ms for the interpreter.
         sys.setswitchinterval(0.001)
         poller = zmq.Poller()
@@ -82,6 +80,7 @@ class Service:
 
     def status(self) -> Status:
         pipeline, acquisition = self.pipeline, self.pipeline.acquisition
+        raised = newest.raised if (newest := pipeline.publisher.newest) else {}
         return Status(
             version=FORMAT_VERSION,
             instrument=pipeline.config.name,
@@ -90,7 +89,7 @@ class Service:
             uptime=time.monotonic() - self._began,
             state="stopped" if self._stopped else acquisition.state if pipeline.solving.ready else "starting",
             warnings=pipeline.warnings.standing(),
-            sequence=pipeline.publisher.newest[0],
+            sequence=pipeline.publisher.sequence,
             identity=acquisition.connection.identity,
             calibration=pipeline.solving.calibration.digest,
             settings=acquisition.connection.settings,
@@ -103,16 +102,19 @@ class Service:
             control=self._control.address if self._control else None,
             time_synchronised=pipeline.clock.was_synchronised(since=math.inf),
             journal=pipeline.journal.status() if pipeline.journal else None,
-            alarms=tuple(pipeline.delivery.answers.alarms),
-            raised=dict(pipeline.delivery.answers.alarms),
+            alarms=tuple(raised),
+            raised=raised,
         )
 
-    def reload(self, wait: float) -> Future[Any]:
+    def reload(self, wait: float) -> Reply:
         """Begin a reload, and return its future answer. Raises ControlError."""
         answer = self.pipeline.reloader.begin(self.pipeline.config, self.pipeline.acquisition.connection.driver, wait)
-        self._is_reloading = True
-        self._notifier.reloading()
+        self._notifier.send(RELOADING=1, MONOTONIC_USEC=time.monotonic_ns() // 1000)
+        answer.add_done_callback(lambda _: self._notifier.send(READY=1))
         return answer
+
+    def _carry_out(self, request: Request) -> object:
+        return carry_out(request, self.pipeline, self.status, self.reload)
 
     @property
     def _crashed(self) -> bool:
@@ -124,15 +126,17 @@ class Service:
         control = self._control.address if self._control else ""
         log.info("%s publishes on %s; control %s", config.name, publish, f"on {control}" if control else "is off")
         if self._metrics:
-            serve_metrics(self._metrics, self.status, self.pipeline.delivery.watch_state)
+            from linestream.daemon.serve.prometheus import metrics_handler  # It needs an extra.
+
+            self._metrics.RequestHandlerClass = metrics_handler(
+                lambda: (self.status(), self.pipeline.publisher.newest, self.pipeline.config.analysis.watching)
+            )
+            Thread(target=self._metrics.serve_forever, name="metrics", daemon=True).start()
             log.info("metrics are on port %d", self._metrics.server_port)
         self._notifier.send(READY=1, X_PUBLISH=publish, X_CONTROL=control)
 
     def _tick(self, signals: Signals) -> None:
         self.pipeline.reloader.follow()
-        if self._is_reloading and not self.pipeline.reloader.is_under_way:
-            self._is_reloading = False
-            self._notifier.send(READY=1)
         if signals.reload:
             signals.reload = False
             try:

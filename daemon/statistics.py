@@ -47,9 +47,9 @@ class Statistics:
         with self._lock:
             self._dropped[reason] += 1
 
-    def count(self, tally: Tally) -> None:
+    def count(self, tally: Tally, number: int = 1) -> None:
         with self._lock:
-            self._tallies[tally] += 1
+            self._tallies[tally] += number
 
     def counters(self) -> Counters:
         with self._lock:

@@ -4,22 +4,23 @@ import time
 
 
 class TokenBucket:
-    """Allows something `rate` times a second, after a burst of `burst`."""
+    """It gains `rate` tokens a second, and holds at most `burst`."""
 
     def __init__(self, rate: float, burst: float) -> None:
         self._rate, self._burst = rate, burst
-        self._tokens = burst
-        self._filled = time.monotonic()
+        self._left, self._spent_at = burst, time.monotonic()
 
     @property
-    def has_token(self) -> bool:
-        now = time.monotonic()
-        self._tokens, self._filled = min(self._burst, self._tokens + (now - self._filled) * self._rate), now
-        return self._tokens >= 1
+    def tokens(self) -> float:
+        return min(self._burst, self._left + (time.monotonic() - self._spent_at) * self._rate)
+
+    def spend(self, tokens: float) -> None:
+        self._left, self._spent_at = max(self.tokens - tokens, 0.0), time.monotonic()
 
     def take(self) -> bool:
-        if is_allowed := self.has_token:
-            self._tokens -= 1
+        """Spend a token if there is one, and tell whether there was."""
+        if is_allowed := self.tokens >= 1:
+            self.spend(1)
         return is_allowed
 
 

@@ -4,14 +4,14 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from threading import Thread
+from threading import Event, Thread
 
 log = logging.getLogger(__name__)
 _GRACE_SECONDS = 2.0
 
 
 class Worker(Thread):
-    """A thread that says how long each step may take, so that slow can be told from stuck."""
+    """The thread says how long each step may take, so that slow can be told from stuck."""
 
     def __init__(self, name: str, work: Callable[[], None]) -> None:
         super().__init__(name=name, daemon=True)
@@ -38,3 +38,28 @@ class Worker(Thread):
     @property
     def stuck(self) -> bool:
         return time.monotonic() > self._due
+
+
+class Chore(Worker):
+    """The thread does a job on the disk every `period` seconds and on request, so that a stall holds up no other."""
+
+    def __init__(self, name: str, job: Callable[[], None], period: float | None) -> None:
+        super().__init__(name, self._repeat)
+        self._job, self._period = job, period
+        self._wake, self._done = Event(), Event()
+
+    def request(self, timeout: float) -> None:
+        """Have the job done now, and wait up to `timeout` seconds for that."""
+        done = self._done
+        self._wake.set()
+        if self.is_alive():
+            done.wait(timeout)
+
+    def _repeat(self) -> None:
+        while True:
+            self._wake.wait(self._period)
+            self._wake.clear()
+            # Whoever begins to wait from here on needs the next round.
+            done, self._done = self._done, Event()
+            self._job()
+            done.set()

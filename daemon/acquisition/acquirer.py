@@ -1,33 +1,32 @@
-"""The thread that owns the driver: it connects, reads, and carries out orders between scans."""
+"""One thread owns the driver: it connects, reads, and carries out orders between scans."""
 
 import logging
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
+from dataclasses import dataclass, replace
 from queue import Empty, SimpleQueue
 from threading import Event
 
-from linestream.daemon.acquisition.acquired import Reply, settle
-from linestream.daemon.acquisition.adjustments import Adjustments, carry_over, edited_keys
+from linestream.daemon.acquisition.adjustments import Adjuster
 from linestream.daemon.acquisition.auto_exposure import AutoExposure
-from linestream.daemon.acquisition.capture import Capture
+from linestream.daemon.acquisition.averaging import ScanAverage
 from linestream.daemon.acquisition.connection import Connection
-from linestream.daemon.acquisition.corrector import Corrector, differing_settings
+from linestream.daemon.acquisition.corrector import Corrector
 from linestream.daemon.acquisition.intake import Intake
 from linestream.daemon.acquisition.saved_state import PATIENCE_SECONDS, SavedState
 from linestream.daemon.acquisition.scan_queue import ScanQueue
 from linestream.daemon.config.correction_files import CorrectionFiles, CorrectionKind
 from linestream.daemon.config.loading import Config
 from linestream.daemon.health import NOTICE_SECONDS, Warnings
+from linestream.daemon.replies import Reply, fulfil, refuse
 from linestream.daemon.statistics import Statistics
 from linestream.daemon.worker import Worker
 from linestream.drivers.driver import Driver, DriverConfigError, EndOfScans
 from linestream.drivers.scan import Scan, Setting
 from linestream.processing.calibration_file import CalibrationFile
-from linestream.processing.corrections import clipping_level
 from linestream.processing.errors import CorrectionError
 from linestream.protocol.requests import ControlError
-from linestream.solver.calibration.schema import Detector
 
 log = logging.getLogger(__name__)
 _IDLE_SECONDS = 0.5
@@ -35,6 +34,16 @@ _MIN_READ_SECONDS = 0.01  # A driver that has nothing new is not asked more ofte
 _MAX_ORDERS = 32
 _RECEIPT_SECONDS = 10.0
 _FINISHED = "the source has no more scans"
+
+
+@dataclass
+class _Capture:
+    """An order asks for the mean of so many scans, as a dark or a reference."""
+
+    kind: CorrectionKind
+    scans: int
+    reply: Reply
+    average: ScanAverage | None = None
 
 
 class Acquirer:
@@ -51,25 +60,21 @@ class Acquirer:
         await_receipts: Callable[[float], None],
         calibration: Callable[[], CalibrationFile],
     ) -> None:
-        """Take up the adjustments of the run before. `await_receipts` takes a timeout in seconds."""
-        self._policy, self._files, self._queue = config.acquisition, files, queue
+        """`await_receipts` takes a timeout in seconds."""
+        self._policy, self._queue, self._await_receipts = config.acquisition, queue, await_receipts
         self._statistics, self._warnings = statistics, warnings
-        self._await_receipts, self._calibration = await_receipts, calibration
         self.connection = Connection(driver, config.instrument, statistics, warnings)
-        self.corrector = Corrector(calibration, warnings)
+        self.corrector = Corrector(files, calibration, warnings)
         self.saved_state = SavedState(config, warnings)
-        self._intake = Intake(queue, statistics, warnings, self.corrector, self._detector)
+        self._adjuster = Adjuster(self.connection, self.corrector, self.saved_state, warnings)
+        self._intake = Intake(queue, self.corrector, statistics, warnings)
         self._auto_exposure = AutoExposure()
         self._orders: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._wake = Event()
         self._paused, self._stopping, self._finished = self._policy.paused, False, False
-        self._capture: Capture | None = None
-        self._changed_settings: dict[str, Setting] = {}
+        self._capture: _Capture | None = None
         self._progress = self.connection.progress
         self.worker = Worker("acquisition", self._run)
-        self.corrector.use(files, {})
-        if saved := self.saved_state.load(config.instrument):
-            self._take_up(*saved)
 
     @property
     def state(self) -> str:
@@ -93,11 +98,11 @@ class Acquirer:
 
     def configure(self, changes: Mapping[str, Setting]) -> Reply:
         """Change settings before the next scan. Cancelling the reply withdraws the order."""
-        return self._order(lambda reply: self._configure(changes, reply))
+        return self._order(lambda reply: fulfil(reply, lambda: self._configure(changes)))
 
     def capture(self, kind: CorrectionKind, scans: int) -> Reply:
         """Average the next scans into a dark or a reference, even while paused. With 0 scans, forget it."""
-        return self._order(lambda reply: self._begin_capture(Capture(kind, scans, reply)))
+        return self._order(lambda reply: self._begin_capture(_Capture(kind, scans, reply)))
 
     def request_scan(self) -> Reply:
         """Ask for the result of the next scan to begin, even while paused."""
@@ -115,12 +120,6 @@ class Acquirer:
         self.connection.driver.cancelled.set()
         self._wake.set()
 
-    def acknowledge(self, receipt: str) -> None:
-        self.connection.acknowledge(receipt)
-
-    def _detector(self) -> Detector:
-        return self._calibration().content.detector
-
     def _order(self, action: Callable[[Reply], None]) -> Reply:
         if self._orders.qsize() >= _MAX_ORDERS:
             raise ControlError("busy", "too many orders are waiting for the instrument")
@@ -132,7 +131,7 @@ class Acquirer:
     def _run(self) -> None:
         try:
             while not self._stopping:
-                self.worker.expect(self.connection.driver.deadline + _IDLE_SECONDS)
+                self.worker.expect(self.connection.driver.deadline + PATIENCE_SECONDS)
                 self._wake.clear()
                 try:
                     order = self._orders.get_nowait()
@@ -153,12 +152,12 @@ class Acquirer:
     def _step(self) -> None:
         connection = self.connection
         if self._capture and self._capture.reply.cancelled():
-            self._end_capture(None)
+            self._end_capture()
         if self._finished or (self._paused and not (self._capture or self._intake.is_requested)):
             self._intake.finish()
             if connection.is_open:  # Closing frees the port for other software, and leaves no stale scans behind.
                 connection.close()
-            self.connection.abandon_scan()
+            connection.abandon_scan()
             self._wake.wait(_IDLE_SECONDS)
         elif connection.driver.cancelled.is_set():
             self._wake.wait(_MIN_READ_SECONDS)
@@ -183,11 +182,8 @@ class Acquirer:
             self._adjust_exposure(whole, self._policy.auto_exposure)
 
     def _adjust_exposure(self, scan: Scan, limits: tuple[float, float]) -> None:
-        detector = self._detector()
         try:
-            if seconds := self._auto_exposure.propose(
-                scan, limits, clipping_level(scan, detector), detector.hot_pixels
-            ):
+            if seconds := self._auto_exposure.propose(scan, limits, self.corrector.detector):
                 self.connection.configure({"exposure": seconds})
         except ValueError as error:
             message = self.connection.table.without_secrets(error)
@@ -207,108 +203,77 @@ class Acquirer:
 
     def _refuse_waiting(self, cause: str) -> None:
         self._intake.refuse_requests(ControlError("no_instrument", cause))
-        self._end_capture(ControlError("no_instrument", cause))
+        refuse(self._end_capture(), ControlError("no_instrument", cause))
 
-    def _configure(self, changes: Mapping[str, Setting], reply: Reply) -> None:
-        if not reply.set_running_or_notify_cancel():
-            return
+    def _configure(self, changes: Mapping[str, Setting]) -> dict[str, Setting]:
         try:
-            self.connection.configure(changes)
+            self._adjuster.configure(changes)
         except DriverConfigError as error:
-            reply.set_exception(ControlError("bad_setting", self.connection.table.without_secrets(error)))
+            raise ControlError("bad_setting", self.connection.table.without_secrets(error)) from None
         except Exception as error:
-            reply.set_exception(ControlError("no_instrument", self.connection.table.without_secrets(error)))
-            raise
-        else:
-            log.info("settings changed: %s", dict(changes))
-            self._changed_settings.update(changes)
-            self._warnings.clear("discarded")
-            self._save()
-            reply.set_result(self.connection.settings)
+            self._recover_from(error)
+            raise ControlError("no_instrument", self.connection.table.without_secrets(error)) from None
+        return self.connection.settings
 
-    def _begin_capture(self, order: Capture) -> None:
+    def _begin_capture(self, order: _Capture) -> None:
         if order.reply.cancelled():
             return
         if (other := self._capture) and not other.reply.cancelled():
             if order.scans or order.kind != other.kind:
-                settle([order.reply], ControlError("busy", f"a {other.kind} is being taken; scans = 0 calls it off"))
+                refuse([order.reply], ControlError("busy", f"a {other.kind} is being taken; scans = 0 calls it off"))
                 return
-            self._end_capture(ControlError("cancelled", f"this {other.kind} was called off by another order"))
+            refuse(self._end_capture(), ControlError("cancelled", f"this {other.kind} was called off by another order"))
         self._intake.finish()
-        self._capture = order
         self.connection.retries.skip()
         if not order.scans:
-            self._end_capture(None)
-        elif self._finished:
+            fulfil(order.reply, lambda: self._take(order))
+            return
+        self._capture = order
+        self.connection.abandon_scan()
+        if self._finished:
             self._refuse_waiting(_FINISHED)
-        else:
-            self.connection.abandon_scan()
 
-    def _add_to_capture(self, order: Capture, scan: Scan) -> None:
+    def _add_to_capture(self, order: _Capture, scan: Scan) -> None:
         self._statistics.count("dark_scans" if order.kind == "dark" else "reference_scans")
         if scan.receipt:
-            self.acknowledge(scan.receipt)
-        try:
-            if mean := order.add(scan, self._detector()):
-                self._end_capture(mean)
-        except CorrectionError as error:
-            self._end_capture(ControlError("bad_request", str(error)))
+            self.connection.acknowledge(scan.receipt)
+        if order.average is None:
+            order.average = ScanAverage(scan, self.corrector.detector)
+        elif misfit := order.average.misfit(scan):
+            cause = f"{misfit} between scans, so they give no one {order.kind}"
+            refuse(self._end_capture(), ControlError("bad_request", cause))
+        else:
+            order.average.add(scan)
+        if order.average.scans == order.scans:
+            self._end_capture()
+            fulfil(order.reply, lambda: self._take(order))
 
-    def _end_capture(self, outcome: Scan | ControlError | None) -> None:
-        """Put the mean in force, or with None forget the one in force, unless the order has been withdrawn."""
+    def _end_capture(self) -> list[Reply]:
+        """Go back to ordinary scans, and return the reply that is still owed, if any."""
         order, self._capture = self._capture, None
         if order is None:
-            return
-        if order.scans:
-            self.connection.abandon_scan()
-        if not order.reply.set_running_or_notify_cancel():
-            return
-        if isinstance(outcome, ControlError):
-            order.reply.set_exception(outcome)
-            return
+            return []
+        self.connection.abandon_scan()
+        return [order.reply]
+
+    def _take(self, order: _Capture) -> dict[str, int]:
         try:
-            self.corrector.take(order.kind, outcome)
+            self._adjuster.take(order.kind, replace(order.average.mean(), time=time.time()) if order.average else None)
         except CorrectionError as error:
-            order.reply.set_exception(ControlError("bad_request", str(error)))
-        else:
-            log.info(f"took a {order.kind} of {order.scans} scans" if outcome else f"forgot the {order.kind}")
-            self._warnings.clear("discarded")
-            self._save()
-            order.reply.set_result({"scans": order.scans})
+            raise ControlError("bad_request", str(error)) from None
+        log.info(f"took a {order.kind} of {order.scans} scans" if order.scans else f"forgot the {order.kind}")
+        return {"scans": order.scans}
 
     def _reload(self, config: Config, files: CorrectionFiles, driver: Driver | None) -> None:
-        old, self._policy, self._files = self.connection, config.acquisition, files
+        self._policy = config.acquisition
         if driver:
-            if old.is_open:
-                old.close()
+            if self.connection.is_open:
+                self.connection.close()
             self._refuse_waiting("the instrument was replaced")
-            if old.gives_receipts:
-                self.worker.expect(_RECEIPT_SECONDS)
+            if self.connection.gives_receipts:
+                self.worker.expect(_RECEIPT_SECONDS + PATIENCE_SECONDS)
                 self._await_receipts(_RECEIPT_SECONDS)
             self.connection = Connection(driver, config.instrument, self._statistics, self._warnings)
             self._finished = False
             self._warnings.clear("source")
-            edited = edited_keys(old.table.key_digests, config.instrument.key_digests)
-            self._take_up(Adjustments(self._changed_settings, self.corrector.taken), edited)
-        else:
-            self.corrector.use(files, self.corrector.taken)
-            self._save()
-
-    def _take_up(self, adjustments: Adjustments, edited: set[str]) -> None:
-        kept, discarded = carry_over(adjustments, edited, self.connection)
-        self._changed_settings = dict(kept.settings)
-        self.corrector.use(self._files, kept.taken)
-        if kept.names():
-            log.info("kept %s", ", ".join(kept.names()))
-        if overridden := edited & {*adjustments.settings}:
-            log.info("the config's %s is in force again", ", ".join(sorted(overridden)))
-        if discarded:
-            self._warnings.note("discarded", self.connection.table.without_secrets(discarded))
-        # This is saved also when nothing is left, or undoing the edit would bring an old dark back.
-        self._save()
-
-    def _save(self) -> None:
-        connection, changed = self.connection, dict(self._changed_settings)
-        self.corrector.changed_settings = differing_settings(connection.configured, connection.configured | changed)
-        self.worker.expect(PATIENCE_SECONDS)
-        self.saved_state.save(connection.table, Adjustments(changed, self.corrector.taken))
+        self._adjuster.reload(self.connection, files)

@@ -6,6 +6,8 @@ import numpy as np
 
 from linestream.base.arrays import Array
 from linestream.drivers.scan import Scan
+from linestream.processing.corrections import clipping_level
+from linestream.solver.calibration.schema import Detector
 
 # The exposure stays while the peak is within these shares of the way from the baseline to clipping.
 _MIN_FILL, _MAX_FILL = 0.4, 0.9
@@ -22,18 +24,16 @@ class AutoExposure:
         self._exposure = self._proposed = 0.0
         self._fills: deque[float] = deque(maxlen=_SCANS_IN_A_ROW)
 
-    def propose(
-        self, scan: Scan, limits: tuple[float, float], saturation: float, hot_pixels: tuple[int, ...]
-    ) -> float | None:
+    def propose(self, scan: Scan, limits: tuple[float, float], detector: Detector) -> float | None:
         """Return the seconds for the next scan, or None to leave them. Raises ValueError."""
-        if np.isinf(saturation):
+        if np.isinf(saturation := clipping_level(scan, detector)):
             raise ValueError("the clipping level is unknown; set saturation under [detector] in the calibration")
         if "exposure" not in scan.settings:
             raise ValueError("the driver does not tell each scan's exposure")
         if (exposure := float(scan.settings["exposure"])) != self._exposure:
             self._exposure, self._proposed = exposure, exposure
             self._fills.clear()
-        values = np.delete(scan.values, [pixel for pixel in hot_pixels if pixel < scan.values.size])
+        values = np.delete(scan.values, [pixel for pixel in detector.hot_pixels if pixel < scan.values.size])
         if (values := values[np.isfinite(values)]).size:
             self._fills.append(_fill(values, saturation))
         wanted = min(max(exposure * self._factor(), limits[0]), limits[1])

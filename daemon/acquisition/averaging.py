@@ -11,7 +11,7 @@ from linestream.solver.calibration.schema import Detector
 
 
 class ScanAverage:
-    """The mean of scans that are alike. A sample is missing only if all lack it, and clipped if any clipped."""
+    """Averages scans that are alike. A sample is missing only if all lack it, and clipped if any clipped."""
 
     def __init__(self, first: Scan, detector: Detector) -> None:
         self._first = self._last = first
@@ -29,7 +29,7 @@ class ScanAverage:
             return f"the {min(differing)} changes"
         if not is_same_axis(scan.axis, self._first.axis):
             return "the axis changes"
-        return "only some state their errors" * ((scan.sigma is None) != (self._first.sigma is None))
+        return "" if (scan.sigma is None) == (self._first.sigma is None) else "only some state their errors"
 
     def add(self, scan: Scan) -> None:
         values, clipped = readings(scan, self._detector)

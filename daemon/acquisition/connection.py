@@ -1,4 +1,4 @@
-"""One driver's link to its instrument: opening and closing it, and what its faults come to."""
+"""Opens and closes one driver's link to its instrument, and turns its faults into counts and warnings."""
 
 import logging
 import math
@@ -46,7 +46,7 @@ class Connection:
 
     @property
     def progress(self) -> ScanProgress | None:
-        """That of a slow scan, unless a user's driver states it in another form."""
+        """This is the progress of a slow scan, unless a user's driver states it in another form."""
         try:
             return ScanProgress(*msgspec.msgpack.decode(encode(self.driver.progress), type=Progress))
         except Exception:

@@ -12,12 +12,13 @@ from linestream.drivers.scan import Scan, Setting
 from linestream.processing.calibration_file import CalibrationFile
 from linestream.processing.corrections import NO_CORRECTIONS, Corrections, is_same_axis
 from linestream.processing.errors import CorrectionError
+from linestream.solver.calibration.schema import Detector
 
 log = logging.getLogger(__name__)
 
 
 class Taken(NamedTuple):
-    """A dark or a reference that an order took. It holds while the config's file has the digest that it `replaces`."""
+    """An order took this dark or reference. It holds while the config's file has the digest that it `replaces`."""
 
     scan: Scan
     replaces: str = ""
@@ -30,19 +31,22 @@ class Corrector:
         changed_settings: those that differ from the config's, which the config's files were taken with.
     """
 
-    def __init__(self, calibration: Callable[[], CalibrationFile], warnings: Warnings) -> None:
-        self._calibration, self._warnings = calibration, warnings
-        self._files = CorrectionFiles()
+    def __init__(self, files: CorrectionFiles, calibration: Callable[[], CalibrationFile], warnings: Warnings) -> None:
+        self.files, self._calibration, self._warnings = files, calibration, warnings
         self._made: dict[tuple[object, ...], Corrections | str] = {}
         self.taken: Mapping[CorrectionKind, Taken] = {}
         self.changed_settings: set[str] = set()
+
+    @property
+    def detector(self) -> Detector:
+        return self._calibration().content.detector
 
     def use(self, files: CorrectionFiles, taken: Mapping[CorrectionKind, Taken]) -> None:
         """Put these in force. What was taken gives way to a file that has been named or edited since."""
         kept = {kind: each for kind, each in taken.items() if each.replaces == files.digest(kind)}
         for kind in taken.keys() - kept.keys():
             log.info("[correction] has been edited, so the %s that was taken is forgotten", kind)
-        self._files, self.taken, self._made = files, kept, {}
+        self.files, self.taken, self._made = files, kept, {}
         for kind in KINDS:
             self._warnings.clear(kind)
 
@@ -51,14 +55,14 @@ class Corrector:
         taken = {name: each for name, each in self.taken.items() if name != kind}
         if scan is not None:
             dark, _ = self._suited("dark", scan)
-            self._files.combine({"dark": dark, kind: scan} if dark else {kind: scan}, self._calibration())
-            taken[kind] = Taken(scan, self._files.digest(kind))
-        self.use(self._files, taken)
+            self.files.combine({"dark": dark, kind: scan} if dark else {kind: scan}, self._calibration())
+            taken[kind] = Taken(scan, self.files.digest(kind))
+        self.use(self.files, taken)
 
     def time_of(self, kind: CorrectionKind) -> float | None:
         """Return the Unix time at which the one in force was taken, or read from its file. Any thread may ask."""
         taken = self.taken.get(kind)
-        scan = taken.scan if taken else self._files.scans.get(kind)
+        scan = taken.scan if taken else self.files.scans.get(kind)
         return scan.time if scan else None
 
     def apply_to(self, scan: Scan) -> tuple[Scan, Corrections]:
@@ -66,7 +70,7 @@ class Corrector:
         (dark, dark_problem), (reference, problem) = (self._suited(kind, scan) for kind in KINDS)
         if reference and dark_problem:
             reference, problem = None, "the reference is not applied, since the dark that goes with it is not"
-        elif not (reference or problem) and (self._files.absorbance or self._files.source):
+        elif not (reference or problem) and (self.files.absorbance or self.files.source):
             problem = "[correction] needs a reference; take one with linestream ctl reference"
         corrections = self._combined(dark, reference)
         if isinstance(corrections, str):
@@ -80,7 +84,7 @@ class Corrector:
         """Return the one in force if it suits the scan, or else why it does not."""
         if taken := self.taken.get(kind):
             own, differing = taken.scan, differing_settings(taken.scan.settings, scan.settings)
-        elif stated := self._files.scans.get(kind):
+        elif stated := self.files.scans.get(kind):
             shared = stated.settings.keys() & scan.settings.keys()
             own, differing = stated, differing_settings(stated.settings, scan.settings) & shared
             differing |= self.changed_settings
@@ -100,7 +104,7 @@ class Corrector:
             self._made = {old: made for old, made in self._made.items() if old[0] == calibration.digest}
             scans = {kind: scan for kind, scan in zip(KINDS, (dark, reference), strict=True) if scan}
             try:
-                self._made[key] = self._files.combine(scans, calibration)
+                self._made[key] = self.files.combine(scans, calibration)
             except CorrectionError as error:
                 self._made[key] = str(error)
         return self._made[key]

@@ -1,32 +1,22 @@
 """Turns what the driver reads into numbered scans in the queue: averaged, with their corrections and their requests."""
 
 import time
-from collections.abc import Callable
 
-from linestream.daemon.acquisition.acquired import Acquired, Reply, settle
 from linestream.daemon.acquisition.averaging import ScanAverage
 from linestream.daemon.acquisition.corrector import Corrector
-from linestream.daemon.acquisition.scan_queue import ScanQueue
+from linestream.daemon.acquisition.scan_queue import Acquired, ScanQueue
 from linestream.daemon.health import NOTICE_SECONDS, PoorStreak, Warnings
+from linestream.daemon.replies import Reply, refuse
 from linestream.daemon.statistics import Statistics
 from linestream.drivers.scan import Scan
 from linestream.protocol.requests import ControlError
-from linestream.solver.calibration.schema import Detector
 
 
 class Intake:
     """Only the acquisition's thread calls it."""
 
-    def __init__(
-        self,
-        queue: ScanQueue,
-        statistics: Statistics,
-        warnings: Warnings,
-        corrector: Corrector,
-        detector: Callable[[], Detector],
-    ) -> None:
-        self._queue, self._statistics, self._warnings = queue, statistics, warnings
-        self._corrector, self._detector = corrector, detector
+    def __init__(self, queue: ScanQueue, corrector: Corrector, statistics: Statistics, warnings: Warnings) -> None:
+        self._queue, self._corrector, self._statistics, self._warnings = queue, corrector, statistics, warnings
         self._average: ScanAverage | None = None
         self._cut_short = PoorStreak()
         self._scan_began = self._average_began = 0.0
@@ -46,7 +36,7 @@ class Intake:
     def refuse_requests(self, error: ControlError) -> None:
         """No further scan comes for now, so the average under way is as whole as it gets."""
         self.finish()
-        settle(self._waiting + self._due, error)
+        refuse(self._waiting + self._due, error)
         self._waiting, self._due = [], []
 
     def begin_scan(self) -> None:
@@ -62,7 +52,7 @@ class Intake:
         self._average_began, self._served, self._due = self._scan_began, self._due, []
         is_live_sweep = bool(scan.sweep and scan.sweep.hints)
         if average > 1 and not is_live_sweep:
-            self._average = ScanAverage(scan, self._detector())
+            self._average = ScanAverage(scan, self._corrector.detector)
             return None
         if average > 1:
             self._warnings.set("average", "sweeps are not averaged, since their peaks drift", NOTICE_SECONDS)

@@ -1,27 +1,36 @@
 """Keeps the adjustments in a file, so that a restart does not quietly undo them."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from threading import Condition
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
 
 from linestream.base.files import write_atomically
-from linestream.daemon.acquisition.adjustments import Adjustments, edited_keys
 from linestream.daemon.acquisition.corrector import Taken
-from linestream.daemon.config.correction_files import KINDS
+from linestream.daemon.config.correction_files import KINDS, CorrectionKind
 from linestream.daemon.config.instrument import InstrumentTable
 from linestream.daemon.config.loading import Config
 from linestream.daemon.health import Warnings
-from linestream.daemon.worker import Worker
+from linestream.daemon.worker import Chore
 from linestream.drivers.scan import Scan, Setting
 
 FILE_NAME = "state.msgpack"
 FORMAT_VERSION = 3
 PATIENCE_SECONDS = 2.0
 _RETRY_SECONDS = 1.0
+
+
+class Adjustments(NamedTuple):
+    """The control socket has changed these settings, and taken this dark and reference."""
+
+    settings: Mapping[str, Setting]
+    taken: Mapping[CorrectionKind, Taken]
+
+    def names(self) -> list[str]:
+        return [*self.settings, *(f"the {kind}" for kind in self.taken)]
 
 
 class _SavedScan(msgspec.Struct):
@@ -64,10 +73,10 @@ class SavedState:
     def __init__(self, config: Config, warnings: Warnings) -> None:
         self._path = Path(config.journal.directory, FILE_NAME) if config.journal else None
         self._warnings = warnings
-        self._changed = Condition()
-        self._unsaved: tuple[InstrumentTable, Adjustments] | None = None
-        self._is_failing = self._is_unreadable = False
-        self.worker = Worker("saved state", self._run)
+        self._wanted: tuple[InstrumentTable, Adjustments] | None = None
+        self._written: object = None
+        self._is_unreadable = False
+        self.worker = Chore("saved state", self._write, _RETRY_SECONDS)
 
     def load(self, instrument: InstrumentTable) -> tuple[Adjustments, set[str]] | None:
         """Return what was saved, if anything, and the keys of [instrument] that have been edited since."""
@@ -80,38 +89,21 @@ class SavedState:
 
     def save(self, instrument: InstrumentTable, adjustments: Adjustments) -> None:
         """Wait a moment for a healthy disk, and no longer for any other."""
-        with self._changed:
-            self._unsaved = instrument, adjustments
-            self._changed.notify_all()
-            if self.worker.is_alive():
-                self._changed.wait_for(lambda: self._unsaved is None or self._is_failing, PATIENCE_SECONDS)
+        self._wanted = instrument, adjustments
+        self.worker.request(PATIENCE_SECONDS)
 
-    def _run(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._unsaved and not self._is_failing, _RETRY_SECONDS)
-                unsaved = self._unsaved
-            if unsaved:
-                self._try_to_save(unsaved)
-            elif self._is_unreadable and self._path and not os.path.lexists(self._path):
-                self._is_unreadable = False
-                self._warnings.clear("saved_state")
-
-    def _try_to_save(self, unsaved: tuple[InstrumentTable, Adjustments]) -> None:
-        try:
-            if self._path:
-                _save(self._path, *unsaved)
-            is_saved = True
-            self._warnings.clear("saved_state")
-        except OSError as error:
-            is_saved = False
-            self._warnings.set("saved_state", f"settings, dark and reference will not outlast a restart: {error}")
-        with self._changed:
+    def _write(self) -> None:
+        if self._path and (wanted := self._wanted) and wanted is not self._written:
             self._is_unreadable = False
-            self._is_failing = not is_saved
-            if is_saved and self._unsaved is unsaved:
-                self._unsaved = None
-            self._changed.notify_all()
+            try:
+                _save(self._path, *wanted)
+                self._written = wanted
+                self._warnings.clear("saved_state")
+            except OSError as error:
+                self._warnings.set("saved_state", f"settings, dark and reference will not outlast a restart: {error}")
+        elif self._path and self._is_unreadable and not os.path.lexists(self._path):
+            self._is_unreadable = False
+            self._warnings.clear("saved_state")
 
 
 def _load(path: Path, instrument: InstrumentTable) -> tuple[Adjustments, set[str]]:
@@ -122,7 +114,7 @@ def _load(path: Path, instrument: InstrumentTable) -> tuple[Adjustments, set[str
     if isinstance(saved.instrument, str):
         edited = set() if saved.instrument == instrument.digest else {"a key"}
     else:
-        edited = edited_keys(saved.instrument, instrument.key_digests)
+        edited = instrument.edited_since(saved.instrument)
     return Adjustments(saved.settings, {kind: scan.taken() for kind in KINDS if (scan := getattr(saved, kind))}), edited
 
 

@@ -1,17 +1,19 @@
-"""The bounded queue between acquisition and solving, and its overload policy."""
+"""Scans wait for the solver in a bounded queue, whose policy decides what happens under overload."""
 
 import math
 import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from threading import Condition
 
-from linestream.daemon.acquisition.acquired import Acquired, settle
 from linestream.daemon.config.schema import PipelineTable
 from linestream.daemon.health import Warnings
+from linestream.daemon.replies import Reply, refuse
 from linestream.daemon.statistics import Statistics
+from linestream.drivers.scan import Scan
+from linestream.processing.corrections import Corrections
 from linestream.protocol.requests import ControlError
 
 # While scans wait for a calibration, and until they have been caught up with, the queue may take this much memory.
@@ -19,6 +21,23 @@ MAX_HELD_BYTES = 64_000_000
 _OVERHEAD_BYTES = 2000
 # After a hold no scan is dropped, as long as the delay shrinks by at least this many seconds each second.
 _MIN_CATCH_UP = 0.1
+_OVERLOAD = "scans arrive faster than they are solved and recorded; the oldest are dropped"
+
+
+@dataclass(frozen=True)
+class Acquired:
+    """A numbered scan is on its way from the driver to the journal.
+
+    It is the mean of `averaged` reads, it `arrived` at that monotonic time, and `requests` wait for its result.
+    """
+
+    sequence: int
+    scan: Scan
+    corrections: Corrections
+    read_seconds: float
+    arrived: float
+    averaged: int = 1
+    requests: tuple[Reply, ...] = ()
 
 
 class ScanQueue:
@@ -26,8 +45,7 @@ class ScanQueue:
 
     def __init__(self, policy: PipelineTable, statistics: Statistics, warnings: Warnings) -> None:
         self.policy = policy
-        self._statistics = statistics
-        self._warnings = warnings
+        self._statistics, self._warnings = statistics, warnings
         self._waiting: deque[Acquired] = deque()
         self._bytes = 0
         self._changed = Condition()
@@ -108,7 +126,7 @@ class ScanQueue:
     def abandon(self) -> None:
         with self._changed:
             while self._waiting:
-                settle(self._pop().requests, ControlError("cancelled", "the scan was given up before it was solved"))
+                refuse(self._pop().requests, ControlError("cancelled", "the scan was given up before it was solved"))
                 self._statistics.drop("shutdown")
 
     @property
@@ -130,7 +148,7 @@ class ScanQueue:
 
     @property
     def _grace(self) -> float:
-        """The seconds by which a hold has lengthened the time that a scan may wait."""
+        """A hold has lengthened the time that a scan may wait by so many seconds."""
         return max(self._caught_up_at - time.monotonic(), 0.0) * _MIN_CATCH_UP
 
     def _pop(self) -> Acquired:
@@ -139,11 +157,9 @@ class ScanQueue:
         return item
 
     def _drop_oldest(self) -> None:
-        settle(self._pop().requests, ControlError("busy", "the scan was dropped, for overload"))
+        refuse(self._pop().requests, ControlError("busy", "the scan was dropped, for overload"))
         self._statistics.drop("overload")
-        self._warnings.set(
-            "overload", "scans arrive faster than they are solved and recorded; the oldest are dropped", lasting=10
-        )
+        self._warnings.set("overload", _OVERLOAD, lasting=10)
 
 
 def _size(item: Acquired) -> int:

@@ -8,8 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 from linestream.base.backoff import Backoff
-from linestream.daemon.acquisition.acquired import Acquired
-from linestream.daemon.acquisition.scan_queue import ScanQueue
+from linestream.daemon.acquisition.scan_queue import Acquired, ScanQueue
 from linestream.daemon.autocal import drift
 from linestream.daemon.autocal.attempt import Attempt, AttemptRequest
 from linestream.daemon.autocal.store import is_guess, keep_learned
@@ -83,7 +82,7 @@ class AutoCalibrator:
         # A live stream is held up only on clear evidence. Files can afford a trial for any poor fit.
         self._is_refuted = drift.refutes(solved)
         is_suspect = self._is_refuted or (is_poor and not self._is_live)
-        return is_suspect and self._vain_trials[self._is_refuted].has_token and not self._is_known(solved, -math.inf)
+        return is_suspect and self._vain_trials[self._is_refuted].tokens >= 1 and not self._is_known(solved, -math.inf)
 
     def hold(self, first: Acquired, is_wanted: Callable[[], bool]) -> CalibrationFile | None:
         """Put a scan back, and hold the queue until there is a calibration for it, or it is known that there is none.

@@ -1,7 +1,8 @@
-"""The [instrument] table: which of its keys are secret, and which can change the scans."""
+"""Knows which keys of [instrument] are secret, and which can change the scans."""
 
 import hashlib
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -39,6 +40,10 @@ class InstrumentTable(dict[str, Any]):
         """It changes only with the keys that may change the shape of a line."""
         ignored = LINK_KEYS | PACE_KEYS | _EXPOSURE_KEYS
         return _digest({key: value for key, value in self._public.items() if key not in ignored})
+
+    def edited_since(self, key_digests: Mapping[str, str]) -> set[str]:
+        """Return the keys that differ from those of an earlier table."""
+        return {key for key, _ in self.key_digests.items() ^ key_digests.items()}
 
     def without_secrets(self, message: object) -> str:
         """Make a driver's message fit for a log or a client. An instrument may echo what it was sent."""

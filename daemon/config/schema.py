@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from linestream.base.toml_input import Text
-from linestream.solver.calibration.schema import Positive, Table
+from linestream.base.toml_input import Table, Text
+from linestream.solver.calibration.schema import Positive
 from linestream.tracking.config import AnalysisTables
 
 

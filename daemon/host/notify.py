@@ -1,4 +1,4 @@
-"""systemd's notification protocol (sd_notify). Without NOTIFY_SOCKET it does nothing."""
+"""Speaks systemd's notification protocol (sd_notify). Without NOTIFY_SOCKET it does nothing."""
 
 import logging
 import os
@@ -37,6 +37,3 @@ class Notifier:
         if (now := time.monotonic()) >= self._next_feed:
             self._next_feed = now + self._feed_interval
             self.send(WATCHDOG=1)
-
-    def reloading(self) -> None:
-        self.send(RELOADING=1, MONOTONIC_USEC=time.monotonic_ns() // 1000)

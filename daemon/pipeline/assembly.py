@@ -37,9 +37,9 @@ class Pipeline:
         self.config, self.publisher, self.statistics = config, publisher, statistics
         self.warnings = warnings = Warnings()
         self.clock = Clock(statistics, warnings)
-        self.journal = (
-            Recorder(config.journal, publisher.run, self.clock, statistics, warnings) if config.journal else None
-        )
+        self.journal: Recorder | None = None
+        if config.journal:
+            self.journal = Recorder(config.journal, publisher.run, self._acknowledge, self.clock, statistics, warnings)
         self._queue = queue = ScanQueue(config.pipeline, statistics, warnings)
         self._calibrator = calibrator = AutoCalibrator(lambda: self.config, queue, warnings)
         if calibration.replaces:
@@ -47,20 +47,17 @@ class Pipeline:
         self.acquisition = Acquirer(
             config, driver, files, queue, statistics, warnings, self._await_receipts, lambda: self.solving.calibration
         )
-        self.delivery = Delivery(
-            config, self.journal, publisher, self.clock, statistics, warnings, self.acquisition.acknowledge
-        )
-        # Scans read while the solver loads could only be dropped.
+        self.delivery = Delivery(config, self.journal, publisher, self.clock, statistics, warnings, self._acknowledge)
         self.solving = SolverThread(calibration, queue, self.delivery, warnings, self._start_reading, calibrator)
         self.reloader = Reloader(self.solving, warnings, self._apply)
         self.workers = [part.worker for part in (self.acquisition, self.solving, self.acquisition.saved_state)]
         self.workers += self.journal.workers if self.journal else []
 
     def start(self) -> None:
-        self.acquisition.saved_state.worker.start()
-        self.solving.worker.start()
-        if self.journal:
-            self.journal.start(self.acquisition.acknowledge)
+        """Start all but the acquisition, since scans that are read while the solver loads could only be dropped."""
+        for worker in self.workers:
+            if worker is not self.acquisition.worker:
+                worker.start()
 
     def stop(self) -> None:
         """Close the instrument and finish the scans in hand, giving each step a few seconds."""
@@ -82,6 +79,9 @@ class Pipeline:
             # The driver must first learn what the run before has recorded.
             self.journal.opened.wait(_JOURNAL_SECONDS)
         self.acquisition.worker.start()
+
+    def _acknowledge(self, receipt: str) -> None:
+        self.acquisition.connection.acknowledge(receipt)
 
     def _await_receipts(self, timeout: float) -> None:
         """Wait until the scans in hand are acknowledged, or a new driver would read their files again."""

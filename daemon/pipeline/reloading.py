@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
 from threading import Thread
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from linestream.base.errors import errors_at
 from linestream.daemon.autocal.store import calibration_in_force
@@ -13,6 +13,7 @@ from linestream.daemon.config.correction_files import CorrectionFiles, load_corr
 from linestream.daemon.config.loading import Config, load_config
 from linestream.daemon.health import Warnings
 from linestream.daemon.pipeline.solver_thread import SolverThread
+from linestream.daemon.replies import Reply
 from linestream.drivers.driver import Driver
 from linestream.processing.calibration_file import CalibrationFile
 from linestream.processing.scan_solver import ScanSolver
@@ -27,7 +28,7 @@ _MAX_HUNG_THREADS = 32
 
 
 class Loaded(NamedTuple):
-    """A config, and all that it names."""
+    """Holds a config, and all that it names."""
 
     config: Config
     calibration: CalibrationFile
@@ -51,7 +52,7 @@ class _Attempt(Thread):
         self.deadline = self.began + min(wait, _READ_SECONDS)
         self.file: Path = old.path
         self.outcome: tuple[Loaded, ScanSolver | None] | Exception | None = None
-        self.answer: Future[Any] = Future()
+        self.answer: Reply = Future()
         self.answer.set_running_or_notify_cancel()
 
     def run(self) -> None:
@@ -87,11 +88,7 @@ class Reloader:
         self._attempt: _Attempt | None = None
         self._given_up: list[_Attempt] = []
 
-    @property
-    def is_under_way(self) -> bool:
-        return self._attempt is not None
-
-    def begin(self, config: Config, driver: Driver, wait: float) -> Future[Any]:
+    def begin(self, config: Config, driver: Driver, wait: float) -> Reply:
         """Start a reload, in the place of one that drags on. Raises ControlError."""
         self._given_up = [attempt for attempt in self._given_up if attempt.is_alive()]
         if len(self._given_up) >= _MAX_HUNG_THREADS:

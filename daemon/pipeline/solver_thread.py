@@ -1,14 +1,12 @@
-"""The thread that takes each scan from the queue through the solver, and hands on its result."""
+"""One thread takes each scan from the queue through the solver, and hands on its result."""
 
 import gc
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
-from linestream.daemon.acquisition.acquired import Acquired
-from linestream.daemon.acquisition.scan_queue import ScanQueue
+from linestream.daemon.acquisition.scan_queue import Acquired, ScanQueue
 from linestream.daemon.autocal.calibrator import AutoCalibrator
 from linestream.daemon.autocal.drift import departs
 from linestream.daemon.autocal.store import is_guess
@@ -41,8 +39,7 @@ class SolverThread:
         self._warnings, self._when_ready = warnings, when_ready
         self._solver: ScanSolver | None = None
         self._calibrator = calibrator
-        self._empty_scans = PoorStreak()
-        self._fits = PoorStreak()
+        self._empty_scans, self._fits = PoorStreak(), PoorStreak()
         self._trial: Acquired | None = None
         self.unit = calibration.content.axis.unit
         self.ready = False
@@ -95,7 +92,7 @@ class SolverThread:
             learned = self._calibrator.hold(item, partial(self._is_in_force, solver.calibration))
         else:
             self.unit = solved.unit
-            self._delivery.deliver(item, _without_receipt(solved) if solved.failure else solved, began)
+            self._delivery.deliver(item, solved, began)
             self._warn_of_failures(solved)
             learned = self._calibrator.observe(solved, self._poor_seconds(solved, is_poor))
         if learned and self._is_in_force(solver.calibration):
@@ -140,8 +137,3 @@ class SolverThread:
             message = f"most fits have been poor for a while; the calibration may have drifted{advice}"
             self._warnings.set("poor_fit", message)
         return seconds
-
-
-def _without_receipt(solved: Solved) -> Solved:
-    """A file that could not be solved is not done. It is read again at the next start, when the cause may be mended."""
-    return replace(solved, scan=replace(solved.scan, receipt=""), prepared=replace(solved.prepared, receipt=""))

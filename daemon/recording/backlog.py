@@ -1,4 +1,4 @@
-"""The bounded queue between the solver and the disk."""
+"""Results wait for the disk in a bounded queue."""
 
 import time
 from collections import deque
@@ -6,10 +6,10 @@ from threading import Condition
 from typing import NamedTuple
 
 from linestream.daemon.statistics import Statistics
+from linestream.daemon.token_bucket import TokenBucket
 from linestream.journal.model import Entry
 
 MAX_BYTES = 50_000_000  # They hold over 20 s of results of 60 lines, at 100 a second.
-_BYTES_PER_SAMPLE = 16  # a position and a value, without any sigma
 _BATCH_ENTRIES = 100
 _STALL_SECONDS = 1.0
 # A result always waits this long for its write. Longer waits draw on a credit, which a slow disk soon uses up.
@@ -36,21 +36,19 @@ class Backlog:
         self._written = 0
         self._is_closed = False
         self.is_failing = False
-        self._credit = _MAX_CREDIT_SECONDS
-        self._credited_at = self._settled_at = time.monotonic()
+        self._credit = TokenBucket(_CREDIT_PER_SECOND, _MAX_CREDIT_SECONDS)
+        self._settled_at = time.monotonic()
 
     def put(self, entry: Entry) -> bool:
-        """Wait for the write, unless the disk is behind. Returns whether the entry has been written."""
+        """Wait for the write, unless the disk is behind. Return whether the entry has been written."""
         began = time.monotonic()
-        self._credit = min(self._credit + _CREDIT_PER_SECOND * (began - self._credited_at), _MAX_CREDIT_SECONDS)
-        self._credited_at = began
         with self._changed:
             self._add(_Waiting(entry, began, _size_of(entry)))
             self._changed.notify_all()
-            patience = max(0.0, _FREE_WAIT_SECONDS + self._credit - self._delay())
+            patience = max(0.0, _FREE_WAIT_SECONDS + self._credit.tokens - self._delay())
             self._changed.wait_for(lambda: self._written >= entry.sequence or self.is_failing, patience)
             is_written = self._written >= entry.sequence
-        self._credit = max(0.0, self._credit - max(0.0, time.monotonic() - began - _FREE_WAIT_SECONDS))
+        self._credit.spend(max(0.0, time.monotonic() - began - _FREE_WAIT_SECONDS))
         return is_written
 
     def take(self, timeout: float) -> list[Entry]:
@@ -96,8 +94,7 @@ class Backlog:
     def abandon(self) -> None:
         """Count all that is left as lost."""
         with self._changed:
-            for _ in range(len(self)):
-                self._statistics.count("unjournaled")
+            self._statistics.count("unjournaled", len(self))
             self._taken = []
             self._waiting.clear()
 
@@ -118,5 +115,5 @@ class Backlog:
 
 
 def _size_of(entry: Entry) -> int:
-    scan = entry.raw and entry.raw.scan
-    return len(entry.body) + ((_BYTES_PER_SAMPLE + 8 * (scan.sigma is not None)) * len(scan.values) if scan else 0)
+    arrays = (entry.raw.scan.axis, entry.raw.scan.values, entry.raw.scan.sigma) if entry.raw else ()
+    return len(entry.body) + sum(array.nbytes for array in arrays if array is not None)

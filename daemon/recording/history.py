@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future
 from pathlib import Path
 from queue import Full, Queue
-from typing import Any, TypeVar
 
 from linestream.daemon.health import Warnings
 from linestream.daemon.recording.backlog import Backlog
 from linestream.daemon.recording.pages import history_page, overview_page, page_of
+from linestream.daemon.replies import Reply, fulfil
 from linestream.daemon.worker import Worker
 from linestream.journal.model import JournalError
 from linestream.journal.reader import JournalReader
@@ -17,7 +17,6 @@ from linestream.protocol.messages import History, Overview
 from linestream.protocol.requests import ControlError
 
 _MAX_WAITING = 32
-Answer = TypeVar("Answer")
 
 
 class HistoryServer:
@@ -25,11 +24,11 @@ class HistoryServer:
 
     def __init__(self, directory: Path, run: str, backlog: Backlog, warnings: Warnings) -> None:
         self._directory, self._run, self._backlog, self._warnings = directory, run, backlog, warnings
-        self._waiting: Queue[tuple[Callable[[], Any], Future[Any]]] = Queue(_MAX_WAITING)
+        self._waiting: Queue[tuple[Reply, Callable[[], object]]] = Queue(_MAX_WAITING)
         self.is_converting = False
         self.worker = Worker("history", self._serve)
 
-    def ask(self, request: requests.HistoryRequest, newest: History) -> Future[History]:
+    def ask(self, request: requests.HistoryRequest, newest: History) -> History | Reply:
         """Answer with `newest` if the journal has nothing for the present run. Raises ControlError."""
         is_present = request.run == self._run
         entries = self._backlog.entries() if is_present else []
@@ -37,9 +36,7 @@ class HistoryServer:
         if unwritten:
             newest = History(page_of(entry.body for entry in unwritten), newest.last)
         if unwritten and unwritten[0].previous <= request.after:
-            answer: Future[History] = Future()
-            answer.set_result(newest)
-            return answer
+            return newest
 
         def read(reader: JournalReader) -> History:
             history, damage = history_page(reader, request)
@@ -51,31 +48,25 @@ class HistoryServer:
             raise ControlError("busy", "the journal is being converted from format 1")
         return self._in_turn(read, newest if is_present else History([]))
 
-    def ask_overview(self, request: requests.OverviewRequest, settings: Collection[str]) -> Future[Overview]:
+    def ask_overview(self, request: requests.OverviewRequest, settings: Collection[str]) -> Reply:
         """`settings` are the names of those whose changes count. Raises ControlError."""
         return self._in_turn(lambda reader: overview_page(reader, request, settings), Overview([]))
 
-    def _in_turn(self, read: Callable[[JournalReader], Answer], if_unreadable: Answer) -> Future[Answer]:
-        def work() -> Answer:
+    def _in_turn(self, read: Callable[[JournalReader], object], if_unreadable: object) -> Reply:
+        def work() -> object:
             try:
                 with JournalReader(self._directory, convert=False) as reader:
                     return read(reader)
             except JournalError:
                 return if_unreadable
 
-        answer: Future[Answer] = Future()
+        reply: Reply = Future()
         try:
-            self._waiting.put_nowait((work, answer))
+            self._waiting.put_nowait((reply, work))
         except Full:
             raise ControlError("busy", "too many requests are waiting for the journal's disk") from None
-        return answer
+        return reply
 
     def _serve(self) -> None:
         while True:
-            work, answer = self._waiting.get()
-            if not answer.set_running_or_notify_cancel():
-                continue
-            try:
-                answer.set_result(work())
-            except Exception as error:  # No request may end the service.
-                answer.set_exception(error)
+            fulfil(*self._waiting.get())

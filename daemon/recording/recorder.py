@@ -49,16 +49,22 @@ class Recorder:
     """
 
     def __init__(
-        self, settings: JournalTable, run: str, clock: Clock, statistics: Statistics, warnings: Warnings
+        self,
+        settings: JournalTable,
+        run: str,
+        acknowledge: Callable[[str], None],
+        clock: Clock,
+        statistics: Statistics,
+        warnings: Warnings,
     ) -> None:
-        """Raises StartError if another daemon uses the directory."""
-        self._directory = Path(settings.directory)
+        """`acknowledge` gets the receipt of each result that would outlast a power cut. Raises StartError."""
+        self._directory, self._acknowledge = Path(settings.directory), acknowledge
         self._settings, self._clock, self._warnings = settings, clock, warnings
         self._lock = DirectoryLock(self._directory)
         limits = settings.max_megabytes * 1e6, (settings.max_days or math.inf) * DAY_SECONDS
         self._retention = Retention(self._directory, run, *limits)
         self._writer = SegmentWriter(self._directory, run, 0, self._retention.spare_file)
-        self._flusher = Flusher(self._writer, settings.sync_seconds, warnings)
+        self._flusher = Flusher(self._writer, settings.sync_seconds, acknowledge, warnings)
         self._is_open = self._was_refused = False
         self._running_from = time.monotonic()
         self._tend_at = 0.0
@@ -71,16 +77,10 @@ class Recorder:
         self.history.is_converting = os.path.exists(self._directory / format1.FILE_NAME)  # noqa: PTH110 - it never raises
         self._converter = Worker("converter", self._convert)
         self._worker = Worker("journal", self._run)
-        self.workers = [self._worker, self._flusher.worker, self.history.worker]
+        self.workers = [self._worker, self._flusher, self.history.worker]
         # A fault of the disk is announced later, like any other.
         with errors_at("journal.directory", JournalError, StartError), suppress(OSError):
             self._lock.claim()
-
-    def start(self, acknowledge: Callable[[str], None]) -> None:
-        """`acknowledge` gets the receipt of each result that would outlast a power cut."""
-        self._flusher.acknowledge = acknowledge
-        for worker in self.workers:
-            worker.start()
 
     def write(self, entry: Entry) -> bool:
         """Record a result, and tell whether it has been written. If not, it waits in the backlog."""
@@ -89,14 +89,13 @@ class Recorder:
 
     def flush(self, timeout: float) -> None:
         """Flush and acknowledge what has been written, now."""
-        self._flusher.hurry(timeout)
+        self._flusher.request(timeout)
 
     def watch_disk(self) -> None:
         """Call often, from a thread that the disk cannot hold up."""
-        if self._backlog.is_stalled() or self._flusher.busy_seconds() > _SLOW_FLUSH_SECONDS:
-            self._warnings.set("journal_stalled", f"the disk of {self._directory} is stalled; results wait in memory")
-        else:
-            self._warnings.clear("journal_stalled")
+        is_stalled = self._backlog.is_stalled() or time.monotonic() - self._flusher.busy_since > _SLOW_FLUSH_SECONDS
+        message = f"the disk of {self._directory} is stalled; results wait in memory"
+        self._warnings.show("journal_stalled", message if is_stalled else None)
 
     def status(self) -> JournalStatus:
         retention = self._retention
@@ -138,7 +137,7 @@ class Recorder:
         if self._is_open:
             with suppress(OSError):
                 self._writer.note_unrecorded(self._published)
-        self._flusher.stop()
+        self._flusher.flush()
         self._lock.release()
 
     def _step(self) -> None:
@@ -167,7 +166,7 @@ class Recorder:
         for damage in handover.damage[:1]:
             self._warnings.note("journal_damaged", str(damage))
         for receipt in handover.receipts:
-            self._flusher.acknowledge(receipt)
+            self._acknowledge(receipt)
         self._is_open = True
         self.opened.set()
         if self._converter.ident is None and (self._directory / format1.FILE_NAME).exists():
@@ -200,10 +199,8 @@ class Recorder:
             self._warnings.clear("journal_limits")
         except (OSError, JournalError) as error:
             self._warnings.set("journal_limits", f"old results cannot be pruned: {error}")
-        if self._retention.is_disk_full:
-            self._warnings.set("disk_full", f"the disk of {self._directory} is nearly full; old results make way")
-        else:
-            self._warnings.clear("disk_full")
+        message = f"the disk of {self._directory} is nearly full; old results make way"
+        self._warnings.show("disk_full", message if self._retention.is_disk_full else None)
         self._tend_at = max(self._tend_at, began + (time.thread_time() - worked) / _MAX_TENDING_SHARE)
         if self._writer.written_bytes and (not self._written or began - self._written[-1][0] >= _TEND_SECONDS):
             self._written.append((began, self._writer.written_bytes))
@@ -214,7 +211,7 @@ class Recorder:
         self._retention.note_success()
         if self._writer.begun is None:
             self._tend_at = 0.0
-            self._flusher.hurry(0)
+            self._flusher.request(0)
         if not self._settings.sync_seconds:
             self._flusher.flush()
         return written

@@ -1,4 +1,4 @@
-"""The control socket: limits, framing and answers that come later. commands.py gives the requests their meaning."""
+"""Limits, reads and answers the requests to the control socket. commands.py gives them their meaning."""
 
 import logging
 import os
@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import zmq
 
 from linestream.base.text import encodable
+from linestream.daemon.replies import Reply
 from linestream.daemon.serve.gate import Gate
 from linestream.daemon.statistics import Statistics
 from linestream.daemon.token_bucket import TokenBucket
@@ -26,10 +26,9 @@ _MAX_WAITING = 64
 _TOO_LATE = "not done in time, so nothing was changed; long scans need a longer wait (ctl --timeout)"
 
 
-@dataclass(frozen=True)
-class _Waiting:
+class _Waiting(NamedTuple):
     envelope: list[bytes]
-    answer: Future[Any]
+    answer: Reply
     deadline: float
 
 
@@ -53,15 +52,13 @@ class ControlSocket:
         """Handle one waiting request."""
         *routing, body = self.socket.recv_multipart(copy=False)
         envelope = [frame.bytes for frame in routing[:3]]
+        request = None
         try:
             request = self._admit(envelope[0], body)
-        except ControlError as error:
-            self._statistics.count("refused_requests")
-            self._refuse(envelope, error)
-            return
-        try:
             result = self._handle(request)
         except Exception as error:
+            if request is None:
+                self._statistics.count("refused_requests")
             self._refuse(envelope, error)
             return
         if isinstance(result, Future):

@@ -1,13 +1,14 @@
-"""The socket that carries the `lines`, `scan`, `event` and `status` topics."""
+"""One socket carries the `lines`, `scan`, `event` and `status` topics."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from threading import Lock
 
 import zmq
 
 from linestream.daemon.config.schema import StreamTable
 from linestream.daemon.serve.gate import Gate
+from linestream.daemon.serve.newest import Published
 from linestream.protocol.messages import EVENT, FORMAT_VERSION, LINES, SCAN, STATUS, Status, encode
 from linestream.protocol.sockets import bind, has_message
 
@@ -29,19 +30,22 @@ class Publisher:
         self.address = bind(self._socket, stream.publish, "stream.publish")
         self.run = run
         self.origin = {"version": FORMAT_VERSION, "instrument": instrument, "run": run}
-        self.newest = 0, b""
+        self.newest: Published | None = None
 
-    def publish_result(
-        self, sequence: int, body: bytes, scan: Callable[[], Mapping[str, object]], events: Iterable[object]
-    ) -> None:
-        """Send a `lines` body, then the map that `scan` makes if anybody wants it, then its events."""
+    @property
+    def sequence(self) -> int:
+        """This is the number of the newest result, or 0."""
+        return self.newest.message.sequence if self.newest else 0
+
+    def publish_result(self, published: Published) -> None:
+        """Send its `lines` message, then its scan if anybody wants it, then its events."""
         with self._lock:
             self._read_subscriptions()
-            self._socket.send_multipart([LINES, body])
-            self.newest = sequence, body
+            self._socket.send_multipart([LINES, published.body])
+            self.newest = published
             if self._scan_prefixes:
-                self._socket.send_multipart([SCAN, encode(scan())])
-            for event in events:
+                self._socket.send_multipart([SCAN, encode(published.scan_message())])
+            for event in published.message.event_messages():
                 self._socket.send_multipart([EVENT, encode(event)])
 
     def publish_status(self, status: Callable[[], Status]) -> Status:

@@ -141,7 +141,7 @@ def exposures(brightness, start, limits=(0.001, 10), offset=1500.0):
         values = np.minimum(offset + counts * chosen[-1] * np.exp(-((AXIS - 50) ** 2) / 8), 16_000)
         values[7] = 16_000
         scan = Scan(AXIS, values, settings={"exposure": chosen[-1]})
-        chosen.append(automatic.propose(scan, limits, 16_000, hot_pixels=(7,)) or chosen[-1])
+        chosen.append(automatic.propose(scan, limits, Detector(saturation=16_000, hot_pixels=(7,))) or chosen[-1])
     return chosen
 
 

@@ -5,8 +5,7 @@ import time
 import numpy as np
 
 from linestream import Scan
-from linestream.daemon.acquisition.acquired import Acquired
-from linestream.daemon.acquisition.scan_queue import ScanQueue
+from linestream.daemon.acquisition.scan_queue import Acquired, ScanQueue
 from linestream.daemon.config.schema import PipelineTable
 from linestream.daemon.health import Warnings
 from linestream.daemon.statistics import Statistics

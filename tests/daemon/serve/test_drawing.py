@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from made_journals import entry, write, writer_in
 
-from linestream import Solver, parse_calibration
+from linestream import Scan, Solver, parse_calibration
 from linestream.client.result import decode_result
-from linestream.daemon.pipeline import last_scan
 from linestream.daemon.recording import pages
+from linestream.daemon.serve import newest
 from linestream.journal.reader import JournalReader
+from linestream.processing.calibration_file import CalibrationFile
+from linestream.processing.scan_solver import ScanSolver
 from linestream.protocol import requests
 from linestream.protocol.thinning import MAX_CHANGES
 from linestream.sim_instrument.scenes import make_scene
@@ -44,9 +46,10 @@ def test_residuals_in_sigmas_scatter_by_one_under_shot_noise_too(direction):
         height * 16.0 ** -((axis - at) ** 2) for at, height in ((10, 3e4), (20, 9e4), (21, 2e4), (25, 3e4))
     )
     values = np.minimum(np.random.default_rng(1).poisson(light), 65_535).astype(float)
-    result = Solver(parse_calibration(GAUSSIAN + "[detector]\nnoise = 0.1\nshot = 1.0\n"), axis).solve(values, 65_535)
-    answer = last_scan.LastScan(b"", dict, result, None, 65_535, 1e6).answer
-    residual = (values - result.fit) / answer["sigma"]
+    calibration = parse_calibration(GAUSSIAN + "[detector]\nnoise = 0.1\nshot = 1.0\nsaturation = 1e6\n")
+    solved = ScanSolver(CalibrationFile.of(calibration)).solve(Scan(axis, values, saturation=65_535))
+    answer = newest.Published(decode_result(entry(1).body), b"", solved, solved.result, {}).drawing
+    residual = (values - solved.result.fit) / answer["sigma"]
     assert answer["saturation"] == 65_535
     assert np.isnan(residual[values == 65_535]).all()
     assert np.isfinite(residual[values < 60_000]).all()  # The solver distrusts the last few per cent of a clipped top.
@@ -59,15 +62,15 @@ def test_the_tallest_curves_are_sent_if_not_all_can_be(monkeypatch):
     axis = np.linspace(0, 30, 301)
     light = sum(height * 16.0 ** -((axis - at) ** 2) for at, height in ((5, 100), (15, 300), (25, 200)))
     result = Solver(parse_calibration(GAUSSIAN), axis).solve(light + np.random.default_rng(1).normal(size=301))
-    monkeypatch.setattr(last_scan, "_MAX_SENT", 80)
-    assert list(map(bool, last_scan.LastScan(b"", dict, result).answer["curves"])) == [False, True, True]
+    monkeypatch.setattr(newest, "_MAX_SENT", 80)
+    assert list(map(bool, newest.line_curves(result))) == [False, True, True]
 
 
 def test_each_of_hundreds_of_lines_in_a_long_scan_has_its_curve():
     scene = make_scene("grating-10x")
     result = Solver(parse_calibration(scene.calibration), scene.axis).solve(scene.draw(np.random.default_rng(0)))
     total = result.continuum.copy()
-    for ((first, values),) in last_scan.LastScan(b"", dict, result).answer["curves"]:
+    for ((first, values),) in newest.line_curves(result):
         total[first : first + values.size] += values
     assert abs(total - result.fit).max() < result.noise
 
