@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import cast
 
 import msgspec
 
@@ -29,23 +30,10 @@ class Shift(msgspec.Struct, frozen=True):
     anchors: tuple[int, ...] = ()
     misfit: float = 0.0
 
-    def applied(self, table: LineTable) -> list[Line]:
-        """Return the lines on the held axis, in their old order. Only `misfit` joins the anchors' own errors."""
-        distance, period, whole = self.distance, table.period, math.hypot(self.sigma, self.misfit)
-        return [
-            msgspec.structs.replace(
-                line,
-                position=(line.position + distance) % period if period else line.position + distance,
-                position_sigma=math.hypot(line.position_sigma, self.misfit if index in self.anchors else whole),
-                position_noise=math.hypot(line.position_noise, 0.0 if index in self.anchors else self.noise),
-            )
-            for index, line in enumerate(table.lines)
-        ]
-
 
 class AxisHold:
     def __init__(self, watches: Sequence[WatchTable]) -> None:
-        self.anchors = [(w.position, w.tolerance) for w in watches if w.hold_axis and w.position is not None]
+        self.anchors = [(w.position, w.tolerance or 0.0) for w in watches if w.hold_axis and w.position is not None]
         self._last_seen: dict[int, tuple[int, float]] = {}  # each anchor's track and intensity
         self._last = Shift()
 
@@ -53,16 +41,16 @@ class AxisHold:
     def last_distance(self) -> float:
         return self._last.distance
 
-    def shift(self, table: LineTable, tracks: list[int]) -> Shift:
+    def shift(self, lines: Sequence[Line], table: LineTable, tracks: list[int]) -> Shift:
         """Return the weighted mean of what the anchors ask for. If none shows, it is the last, with no `anchors`."""
         moves = {}
         for number, (position, _) in enumerate(self.anchors):
-            if (index := self._find(number, table, tracks)) is not None:
-                self._last_seen[number] = tracks[index], table.lines[index].intensity
-                moves[index] = table.offset(position, table.lines[index].position + self._last.distance)
+            if (index := self._find(number, lines, table, tracks)) is not None:
+                self._last_seen[number] = tracks[index], lines[index].intensity
+                moves[index] = table.offset(position, lines[index].position + self._last.distance)
         if not moves:
             return msgspec.structs.replace(self._last, anchors=())
-        lines = [table.lines[index] for index in moves]
+        lines = [lines[index] for index in moves]
         unit = min(line.position_sigma for line in lines)
         weights = [(unit / line.position_sigma) ** 2 for line in lines]
         total = sum(weights)
@@ -72,13 +60,13 @@ class AxisHold:
         self._last = Shift(self._last.distance + mean, unit / math.sqrt(total), noise / total, tuple(moves), misfit)
         return self._last
 
-    def _find(self, number: int, table: LineTable, tracks: list[int]) -> int | None:
+    def _find(self, number: int, lines: Sequence[Line], table: LineTable, tracks: list[int]) -> int | None:
         """Find an anchor by its track, which survives a jump of all lines, or else where the last shift expects it."""
         position, tolerance = self.anchors[number]
         track, intensity = self._last_seen.get(number, (0, 0.0))
-        if track in tracks and _MAX_FADING * table.lines[index := tracks.index(track)].intensity > intensity:
+        if track in tracks and _MAX_FADING * lines[index := tracks.index(track)].intensity > intensity:
             return index
-        return table.line_at(position - self._last.distance, tolerance)
+        return cast(int | None, table.line_at(position - self._last.distance, tolerance))
 
 
 def _excess_scatter(misses: list[float], weights: list[float]) -> float:

@@ -1,60 +1,108 @@
+# Compiled by Cython.
 """Fits an evenly spaced comb to a laser's modes."""
 
-import math
-from collections.abc import Iterable
-from itertools import accumulate, pairwise
-from operator import mul
-from typing import NamedTuple
+from typing import Any, Final
 
-_ON_GRID = 0.1  # of a spacing; at random, one gap in five would come so near to a multiple
+import numpy as np
+
+from linestream.solver.core.numerics.primitives import Floats, floor, sqrt
+from linestream.tracking.line_table import LineTable
+
+ON_GRID: Final = 0.1  # of a spacing; at random, one gap in five would come so near to a multiple
 # Of the orders that a comb spans. Any lines at all lie on a comb that is fine enough.
-_MIN_OCCUPIED = 0.5
-_UNEVEN_SIGMAS = 4.0  # of χ²'s own scatter
+MIN_OCCUPIED: Final = 0.5
+UNEVEN_SIGMAS: Final = 4.0  # of χ²'s own scatter
 
 
-class Comb(NamedTuple):
-    """The slope of the modes' positions against their orders.
+class Comb:
+    """The spacing is the slope of the modes' positions against their orders."""
 
-    Attributes:
-        derivatives: of the spacing, by the position of each mode.
-        scatter: the sigma that the modes' departures from the comb give it; 0 if their errors explain them.
-    """
+    spacing: float  # 0 if every comb through the modes leaves most of its orders empty
+    scatter: float  # the sigma that their departures from the comb give it; 0 if their errors explain them
+    derivatives: Any  # of the spacing by each mode's position, by the index of its line
 
-    spacing: float
-    derivatives: list[float]
-    scatter: float
+    _count: int
+    _places: Floats  # (modes,) from the first, and later from their mean
+    _orders: Floats
+    _weights: Floats
 
+    def __init__(self) -> None:
+        self._places, self._orders, self._weights = np.zeros((3, 1))
 
-def fit_comb(positions: list[float], sigmas: list[float], period: float) -> Comb | None:
-    """Fit two or more rising positions. Return None if every comb through them leaves most of its orders empty."""
-    count, start = len(positions), 0
-    gaps = [after - before for before, after in pairwise([*positions, positions[0] + period])]
-    if period:  # The comb ends at the widest gap, wherever in the free spectral range that is.
-        start = gaps.index(max(gaps)) + 1
-    gaps = (gaps[start:] + gaps[:start])[:-1]
-    if not (step := _step(gaps)):
-        return None
-    weights = [(step / sigma) ** 2 for sigma in sigmas]
+    def fit(self, lines: LineTable, rising: Any) -> Any:
+        """Fit two or more modes, which are given by their indices."""
+        self._count = len(rising)
+        if self._count > len(self._places):
+            self._places, self._orders, self._weights = np.zeros((3, 2 * self._count))
+        modes: Any = self._from_widest_gap(lines, rising) if lines.period else rising
+        gaps: Any = []
+        for k in range(self._count):
+            self._places[k] = lines.folded(lines.position[modes[k]] - lines.position[modes[0]])
+            self._weights[k] = (lines.sigma[modes[0]] / lines.sigma[modes[k]]) ** 2
+            if k:
+                gaps.append(self._places[k] - self._places[k - 1])
+        self.spacing, self.scatter, self.derivatives = 0.0, 0.0, {}
+        if self._number_orders(sorted(gaps)):
+            spread: float = self._regress(lines.sigma[modes[0]])
+            for k in range(self._count):
+                self.derivatives[modes[k]] = self._weights[k] * self._orders[k] / spread
 
-    def centred(steps: Iterable[float]) -> list[float]:
-        along = list(accumulate(steps, initial=0.0))
-        along = along[count - start :] + along[: count - start]
-        mean = sum(map(mul, weights, along)) / sum(weights)
-        return [each - mean for each in along]
+    def _from_widest_gap(self, lines: LineTable, rising: Any) -> Any:
+        """The comb ends at the widest gap, wherever in the free spectral range that is."""
+        start: int = 0
+        widest = 0.0
+        for k in range(self._count):
+            gap = lines.folded(lines.position[rising[k]] - lines.position[rising[k - 1 if k else self._count - 1]])
+            if gap > widest:
+                start, widest = k, gap
+        return rising[start:] + rising[:start]
 
-    orders, places = centred(round(gap / step) for gap in gaps), centred(gap / step for gap in gaps)
-    spread = sum(weight * order**2 for weight, order in zip(weights, orders, strict=True))
-    derivatives = [weight * order / spread for weight, order in zip(weights, orders, strict=True)]
-    slope, freedom = sum(map(mul, derivatives, places)), max(count - 2, 1)
-    chi2 = sum(w * (place - slope * order) ** 2 for w, place, order in zip(weights, places, orders, strict=True))
-    is_uneven = chi2 > freedom + _UNEVEN_SIGMAS * math.sqrt(2 * freedom)
-    return Comb(step * slope, derivatives, step * math.sqrt(chi2 / freedom / spread) if is_uneven else 0.0)
+    def _number_orders(self, gaps: Any) -> Any:
+        """Step by the median gap, or by a smaller one if only that has all the others as its multiples.
 
+        Return whether any of these fills enough of its orders.
+        """
+        chosen = 0.0
+        step: float
+        for step in (gaps[len(gaps) // 2], gaps[len(gaps) // 4], gaps[0]):
+            if step and self._count >= MIN_OCCUPIED * (self._places[self._count - 1] / step + 1 - ON_GRID):
+                if self._number_by(step) < ON_GRID:
+                    return True
+                chosen = chosen or step
+        if chosen:
+            self._number_by(chosen)
+        return chosen > 0
 
-def _step(gaps: list[float]) -> float | None:
-    """Return the median gap, or a smaller one if only that has all the others as its multiples."""
-    gaps = sorted(gaps)
-    tried = gaps[len(gaps) // 2], gaps[len(gaps) // 4], gaps[0]
-    steps = [step for step in tried if step and len(gaps) + 1 >= _MIN_OCCUPIED * (sum(gaps) / step + 1 - _ON_GRID)]
-    exact = (step for step in steps if all(abs(math.remainder(gap, step)) < _ON_GRID * step for gap in gaps))
-    return next(exact, steps[0] if steps else None)
+    def _number_by(self, step: float) -> float:
+        """Round each gap to whole steps, and return the most by which that changes one."""
+        worst = 0.0
+        self._orders[0] = 0.0
+        for k in range(1, self._count):
+            steps = (self._places[k] - self._places[k - 1]) / step
+            self._orders[k] = self._orders[k - 1] + floor(steps + 0.5)
+            worst = max(worst, abs(steps - floor(steps + 0.5)))
+        return worst
+
+    def _regress(self, sigma: float) -> float:
+        """Set `spacing` and `scatter`, where a weight of 1 stands for `sigma`. Return the orders' sum of squares."""
+        self._centre(self._places)
+        self._centre(self._orders)
+        spread, moment, chi2 = 0.0, 0.0, 0.0
+        for k in range(self._count):
+            spread += self._weights[k] * self._orders[k] ** 2
+            moment += self._weights[k] * self._orders[k] * self._places[k]
+        self.spacing = moment / spread
+        for k in range(self._count):
+            chi2 += self._weights[k] * ((self._places[k] - self.spacing * self._orders[k]) / sigma) ** 2
+        freedom = max(self._count - 2.0, 1.0)
+        if chi2 > freedom + UNEVEN_SIGMAS * sqrt(2 * freedom):
+            self.scatter = sigma * sqrt(chi2 / freedom / spread)
+        return spread
+
+    def _centre(self, values: Floats) -> None:
+        total, moment = 0.0, 0.0
+        for k in range(self._count):
+            total += self._weights[k]
+            moment += self._weights[k] * values[k]
+        for k in range(self._count):
+            values[k] -= moment / total

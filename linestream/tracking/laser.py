@@ -5,7 +5,7 @@ import math
 from linestream.solver.calibration.schema import Axis
 from linestream.solver.photometry.photometer import reference_position
 from linestream.solver.refit.profiles import voigt_slopes, voigt_width
-from linestream.tracking.comb import fit_comb
+from linestream.tracking.comb import Comb
 from linestream.tracking.derived import Readings
 from linestream.tracking.drift import DriftFollower
 from linestream.tracking.fields import HOP, OF_MAIN_MODE, UNMEASURED, Reading, joined, reading
@@ -27,7 +27,7 @@ class LaserWatch:
         self._name = watch.name
         self._range = watch.range or (-math.inf, math.inf)
         self._min_share = 10 ** (-(watch.within_db or DEFAULT_WITHIN_DB) / 10)
-        self._follower = DriftFollower()
+        self._comb, self._follower = Comb(), DriftFollower()
         self._axis: Axis | None = None
 
     def read(self, readings: Readings) -> Reading:
@@ -79,7 +79,7 @@ class LaserWatch:
 
     def _min_suppression(self, main: int, scan: ScanLines) -> float | None:
         """No side mode shows, so any is fainter than the faintest that would."""
-        line, narrow = scan.lines[main], float(scan.table.width[main])
+        line, narrow = scan.lines[main], scan.table.widths[main]
         width = narrow + line.extra_width
         # Further round a free spectral range, places would meet each other or the main mode.
         reach = (scan.table.period or math.inf) / 2 - width
@@ -90,12 +90,12 @@ class LaserWatch:
         return max(10 * math.log10(line.intensity / max(hidden) * narrow / width), 0.0) if hidden else None
 
     def _read_spacing(self, keys: Reading, modes: list[int], readings: Readings) -> None:
-        lines, period = [readings.scan.lines[k] for k in modes], readings.scan.table.period
-        comb = fit_comb([line.position for line in lines], [line.position_sigma for line in lines], period)
-        if comb is None or comb.scatter:
+        comb = self._comb
+        comb.fit(readings.scan.table, modes)
+        if not comb.spacing or comb.scatter:
             keys["flags"] += ("uneven",)
-        if comb is not None:
-            gradient = {(k, "position"): factor for k, factor in zip(modes, comb.derivatives, strict=True)}
+        if comb.spacing:
+            gradient = {(k, "position"): factor for k, factor in comb.derivatives.items()}
             keys["mode_spacing"] = comb.spacing
             keys["mode_spacing_sigma"] = max(readings.scan.errors(gradient)[0], comb.scatter)
             if not comb.scatter:
@@ -108,7 +108,7 @@ class LaserWatch:
             follower.restart()
         # Positions that count from one of this laser's own modes would never move.
         zero = reference_position(scan.solved) if table.is_between(scan.shift, *self._range) else 0.0
-        width = max(float(table.width[modes[0]]), keys["width"])
+        width = max(table.widths[modes[0]], keys["width"])
         has_hopped = follower.follow([scan.lines[k] for k in modes], zero, table.period, width)
         keys["hops"] = follower.hops
         if has_hopped is not None:

@@ -18,7 +18,7 @@ _SHARING_FACTOR = 2
 class Place(NamedTuple):
     name: str
     position: float
-    tolerance: float | None
+    tolerance: float  # 0 for the default
 
 
 def read_known(places: Sequence[Place], readings: Readings) -> list[Place]:
@@ -39,7 +39,7 @@ def read_known(places: Sequence[Place], readings: Readings) -> list[Place]:
 
 def read_lines(places: Sequence[Place], readings: Readings) -> None:
     """Add the reading of each place."""
-    table = readings.scan.table
+    lines, table = readings.scan.lines, readings.scan.table
     claims: dict[int, list[Place]] = {}
     unfound = []
     for place in places:
@@ -51,13 +51,13 @@ def read_lines(places: Sequence[Place], readings: Readings) -> None:
         owners, flags = claimants, []
         if len(claimants) > 1:
             # A line that stands at one of several watches is no evidence for the others. One between them may be both.
-            distances = {place: abs(table.offset(table.lines[index].position, place.position)) for place in claimants}
+            distances = {place: abs(table.offset(lines[index].position, place.position)) for place in claimants}
             owners = [place for place in claimants if distances[place] <= _SHARING_FACTOR * min(distances.values())]
             unfound += [place for place in claimants if place not in owners]
             flags = ["shared" if len(owners) > 1 else "blended"]
         for place in owners:
             _read_found(place, index, tuple(flags), readings)
-            if "unresolved" in table.lines[index].flags:
+            if "unresolved" in lines[index].flags:
                 _join_halves(place, index, claims, readings)
     if unfound:
         _read_unfound(unfound, readings)

@@ -6,6 +6,7 @@ from typing import Any, Final
 import numpy as np
 
 from linestream.solver.core.numerics.primitives import INFINITY, Floats, first_at
+from linestream.tracking.line_table import DEFAULT_TOLERANCE_FWHM, MATCHING_SIGMAS, LineTable
 
 MAX_FAINT_SHARE: Final = 0.05  # of the brightest named line, for a line that is named after a faint one
 
@@ -21,9 +22,9 @@ class NameTable:
         self._join = join
         self._faint = np.zeros(1)
 
-    def names(self, position: Floats, reach: Floats, intensity: Floats, offset: float) -> Any:
+    def names(self, lines: LineTable, tolerance: float, offset: float, tilt: float) -> Any:
         """Return a name or None for each line. A known line names only the line nearest to it."""
-        count: int = len(position)
+        count: int = lines.count
         if count > len(self._faint):
             self._faint = np.zeros(2 * count)
         names: Any = [None] * count
@@ -31,42 +32,41 @@ class NameTable:
         brightest = 0.0
         high: int = 0
         for line in range(count):
-            at = position[line] + offset
-            low = first_at(self._positions, max(at - reach[line], border), high, len(self._positions))
-            border = 0.5 * (at + position[line + 1] + offset) if line + 1 < count else INFINITY
-            high = first_at(self._positions, min(at + reach[line], border), low, len(self._positions))
+            at, width = lines.position[line] * (1 + tilt) + offset, lines.width[line]
+            reach = min(MATCHING_SIGMAS * lines.sigma[line], width) + (tolerance or DEFAULT_TOLERANCE_FWHM * width)
+            low = first_at(self._positions, max(at - reach, border), high, len(self._positions))
+            border = 0.5 * (at + lines.position[line + 1] * (1 + tilt) + offset) if line + 1 < count else INFINITY
+            high = first_at(self._positions, min(at + reach, border), low, len(self._positions))
             self._faint[line] = 0.0
             if high > low:
                 joined: Any = self._join(low, high)
                 names[line] = joined[0]
                 if joined[1]:
-                    brightest = max(brightest, abs(intensity[line]))
+                    brightest = max(brightest, abs(lines.intensity[line]))
                 else:
-                    self._faint[line] = abs(intensity[line])
+                    self._faint[line] = abs(lines.intensity[line])
         # Faint known lines are many, so a bright line of another element often lies near one.
         for line in range(count if brightest > 0 else 0):
             if self._faint[line] > MAX_FAINT_SHARE * brightest:
                 names[line] = None
         return names
 
-    def are_among(
-        self, position: Floats, width: Floats, intensity: Floats, count: int, places: Floats, share: float
-    ) -> bool:
+    def are_among(self, lines: LineTable, count: int, places: Floats, share: float) -> bool:
         """Return whether each of the `count` brightest lines is within this share of its width of one of the places."""
         ceiling = INFINITY
         for _ in range(count):
             next_brightest: int = -1
             level = 0.0
-            for line in range(len(position)):
-                if level < abs(intensity[line]) < ceiling:
+            for line in range(lines.count):
+                if level < abs(lines.intensity[line]) < ceiling:
                     next_brightest = line
-                    level = abs(intensity[line])
+                    level = abs(lines.intensity[line])
             if next_brightest < 0:
                 break
             ceiling = level
             distance = INFINITY
             for place in range(len(places)):
-                distance = min(distance, abs(places[place] - position[next_brightest]))
-            if not distance < share * width[next_brightest]:
+                distance = min(distance, abs(places[place] - lines.position[next_brightest]))
+            if not distance < share * lines.width[next_brightest]:
                 return False
         return True

@@ -9,7 +9,7 @@ from linestream.base.arrays import Array, Indices
 from linestream.base.units import nm_per_unit
 from linestream.catalogue.lamps import STRENGTHS
 from linestream.catalogue.line_lists import KnownLine
-from linestream.tracking.line_table import DEFAULT_TOLERANCE_FWHM, MATCHING_SIGMAS, LineTable
+from linestream.tracking.line_table import LineTable
 from linestream.tracking.name_table import NameTable
 
 MAX_CANDIDATES = 3
@@ -63,12 +63,9 @@ class Namer:
 
     def name(self, lines: LineTable) -> list[str | None]:
         """Return a name or None for each line. A known line names only the line nearest to it."""
-        if lines.position.size > 2 and self._positions.size > 2 and not lines.period:
+        if lines.count > 2 and self._positions.size > 2 and not lines.period:
             self._follow_offset(lines)
-        reach = np.minimum(MATCHING_SIGMAS * lines.sigma, lines.width)
-        reach += self._tolerance or DEFAULT_TOLERANCE_FWHM * lines.width
-        offset, tilt = self._correction
-        names: list[str | None] = self._table.names(lines.position * (1 + tilt), reach, lines.intensity, offset)
+        names: list[str | None] = self._table.names(lines, self._tolerance or 0.0, *self._correction)
         return names
 
     def _join(self, low: int, high: int) -> tuple[str | None, bool]:
@@ -81,12 +78,12 @@ class Namer:
 
     def _follow_offset(self, lines: LineTable) -> None:
         """Look for a better correction, unless the brightest lines are where the last search saw some."""
-        if self._table.are_among(lines.position, lines.width, lines.intensity, ANCHORS, self._searched, SCATTER_FWHM):
+        if self._table.are_among(lines, ANCHORS, self._searched, SCATTER_FWHM):
             return
-        bright = np.argsort(-abs(lines.intensity))[:BRIGHT_LINES]
-        at, scatter = lines.position[bright], SCATTER_FWHM * lines.width[bright]
+        bright = np.argsort(-np.abs(np.asarray(lines.intensity)))[:BRIGHT_LINES]
+        at, scatter = np.asarray(lines.position)[bright], SCATTER_FWHM * np.asarray(lines.width)[bright]
         self._searched = at
-        usual = max(self._usual_offset, USUAL_OFFSET_FWHM * float(lines.width[bright[0]]))
+        usual = max(self._usual_offset, USUAL_OFFSET_FWHM * lines.width[int(bright[0])])
         # Only an axis on which the list fits nowhere nearby is sought along the whole list.
         for reach, max_tilt in (usual, USUAL_TILT), (usual + np.abs(self._positions[[0, -1]] - at[0]).max(), MAX_TILT):
             trials = np.vstack([[0.0, 0.0], self._correction, self._trials(at[:ANCHORS], reach, max_tilt)])

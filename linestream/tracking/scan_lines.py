@@ -85,7 +85,7 @@ class ScanLines:
         indices, variance, noise_variance = list(factors), 0.0, 0.0
         of_axis = axis_sigmas(self.solved, indices)
         if of_axis and (axis := self.solved.axis) is not None:
-            period, positions = self.table.period, self.table.position[indices]
+            period, positions = self.table.period, np.array([self.lines[k].position for k in indices])
             distances = wrapped(positions[:, None] - positions, period)
             correlation = np.exp(-0.5 * (_AXIS_ERROR_LENGTHS * distances / (period or axis[-1] - axis[0])) ** 2)
             for sigmas in of_axis:

@@ -1,11 +1,12 @@
 # Compiled by Cython.
-"""A table of lines with their histories, on which `pairing.py` works."""
+"""Holds lines with their histories, on which `tracks.py` works."""
 
 from typing import Any
 
 import numpy as np
 
-from linestream.solver.core.numerics.primitives import Floats, Indices, clamp, floor, log
+from linestream.solver.core.numerics.primitives import Floats, Indices, log
+from linestream.tracking.line_table import LineTable
 
 
 class TrackTable:
@@ -31,23 +32,17 @@ class TrackTable:
             self.number, self.seen, self.missed = np.zeros((3, 2 * capacity), np.intp)
             self.position, self.sigma, self.level = np.zeros((3, 2 * capacity))
 
-    def read(self, position: Floats, sigma: Floats, intensity: Floats) -> Any:
+    def read(self, lines: LineTable) -> Any:
         """Become the lines of one scan, which have no tracks yet."""
-        self.clear(len(position))
-        self.count = len(position)
+        self.clear(lines.count)
+        self.count = lines.count
         for row in range(self.count):
             self.number[row] = 0
-            self.position[row] = position[row]
-            self.sigma[row] = sigma[row]
-            self.level[row] = log(max(intensity[row], 1e-300))
+            self.position[row] = lines.position[row]
+            self.sigma[row] = lines.sigma[row]
+            self.level[row] = log(max(lines.intensity[row], 1e-300))
             self.seen[row] = 1
             self.missed[row] = 0
-
-    def numbers(self) -> Any:
-        numbers: Any = [0] * self.count
-        for row in range(self.count):
-            numbers[row] = self.number[row]
-        return numbers
 
     def put(self, row: int, source: "TrackTable", source_row: int) -> None:
         self.number[row] = source.number[source_row]
@@ -57,7 +52,7 @@ class TrackTable:
         self.seen[row] = source.seen[source_row]
         self.missed[row] = source.missed[source_row]
 
-    def merge(self, first: "TrackTable", second: "TrackTable", period: float) -> None:
+    def merge(self, first: "TrackTable", second: "TrackTable", lines: LineTable) -> None:
         """Become the rows of two tables that are nearly in order, sorted by their position within one period."""
         i: int = 0
         j: int = 0
@@ -69,7 +64,7 @@ class TrackTable:
             else:
                 self.put(row, second, j)
                 j += 1
-            self.position[row] = within_period(self.position[row], period)
+            self.position[row] = lines.folded(self.position[row])
         for row in range(1, self.count):
             place = row
             while place > 0 and self.position[place - 1] > self.position[place]:
@@ -77,8 +72,3 @@ class TrackTable:
                 self.put(place, self, place - 1)
                 self.put(place - 1, self, self.count)
                 place -= 1
-
-
-def within_period(position: float, period: float) -> float:
-    """Return the position from 0 to `period`, unless that is 0."""
-    return position - period * floor(clamp(position / period, -1e9, 1e9)) if period else position

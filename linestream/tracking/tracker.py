@@ -1,10 +1,10 @@
-"""The stage after the solver: it numbers the lines, holds the axis, names the lines, and reads watches and alarms."""
+"""The stage after the solver numbers the lines, holds the axis, names the lines, and reads watches and alarms."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+import msgspec
 import numpy as np
-from msgspec.structs import astuple
 
 from linestream.solver.calibration.axis import fwhm_at
 from linestream.solver.calibration.schema import Axis, Calibration, CalibrationError
@@ -19,10 +19,12 @@ from linestream.tracking.line_table import LineTable
 from linestream.tracking.names import Namer
 from linestream.tracking.scan_lines import ScanLines
 from linestream.tracking.tables import Watching
-from linestream.tracking.tracked import TrackedLine, TrackedResult
+from linestream.tracking.tracked import TrackedResult
 from linestream.tracking.tracks import Tracks
 from linestream.tracking.watches import Watches
 
+# An axis without a unit is taken to be in nm, unless it starts below this.
+_MIN_UNSTATED_NM = 100.0
 _NEEDS_FOCUS = 'uses a line\'s own width, which needs focus = "fixed" under [solver] in the calibration'
 
 
@@ -36,7 +38,7 @@ class LineTracker:
         self.config = config
         self._warn = warn
         self._photometer = Photometer()
-        self._tracks = Tracks()
+        self._table, self._tracks = LineTable(), Tracks()
         self._alarms = Alarms()
         self._hold = AxisHold(())
         self._watches = Watches(Watching())
@@ -44,7 +46,7 @@ class LineTracker:
         self._has_failed = False
         self._in_use: AnalysisConfig | None = None
         self._calibration: Calibration | None = None
-        self._axis: tuple[str | None, Axis | None, str | None] = None, None, None
+        self._axis: tuple[str | None, Axis | None, str | None, bool] = None, None, None, False
 
     def track(
         self,
@@ -55,46 +57,35 @@ class LineTracker:
         medium: str | None = None,
     ) -> TrackedResult:
         """Take the next scan's result. `settings` and `medium` are the scan's own."""
-        config, axis = self.config, (unit, calibration.axis, calibration.axis.medium or medium)
-        if config is not self._in_use or calibration is not self._calibration:
-            self._calibration, users = calibration, config.watching.using_own_widths()
-            is_in_vain = users and calibration.solver.focus != "fixed"
-            self._warn("widths", f"{users[0]!r} {_NEEDS_FOCUS}" if is_in_vain else None)
-        if config is not self._in_use or axis != self._axis:
-            self._set_up(config, *axis)
+        self._follow_config(calibration, unit, medium, result)
         if known := self._watches.known:
             shifted = [line._replace(position=line.position - self._hold.last_distance) for line in known]
             result = refit(result, calibration, shifted)
         widths, period = self._widths(result, calibration), calibration.response.fsr or 0.0
-        table, flags, held_axis = LineTable(result.lines, widths, period), result.flags, result.axis
+        table, flags, held_axis = self._table, result.flags, result.axis
+        table.read(result.lines, widths, period)
         tracks = self._tracks.follow(table)
-        shift = self._hold.shift(table, tracks) if self._hold.anchors else None
+        shift = self._hold.shift(result.lines, table, tracks) if self._hold.anchors else None
         if shift:
-            moved = shift.applied(table)
             if period:  # Lines may have crossed the end of an order.
-                order = sorted(range(len(moved)), key=lambda index: moved[index].position)
-                moved, widths, tracks = (
-                    [moved[k] for k in order],
-                    [widths[k] for k in order],
-                    [tracks[k] for k in order],
-                )
-                result = result.reordered(order)
-            table = LineTable(moved, widths, period)
+                order = np.argsort([table.folded(line.position + shift.distance) for line in result.lines]).tolist()
+                result, widths, tracks = result.reordered(order), [widths[k] for k in order], [tracks[k] for k in order]
+                shift = msgspec.structs.replace(shift, anchors=tuple(map(order.index, shift.anchors)))
+                table.read(result.lines, widths, period)
+            table.shift(shift)
             flags = flags if shift.anchors else (*flags, "axis_not_held")
             held_axis = None if held_axis is None else held_axis + shift.distance
-        names = self._names(table)
-        labelled = zip(table.lines, tracks, names, strict=True)
-        lines = tuple([TrackedLine(*astuple(line) + (track, name)) for line, track, name in labelled])  # noqa: RUF005
+        lines = table.tracked(tracks, self._names())
         scan = ScanLines(result, lines, table, shift.distance if shift else 0.0, calibration, self._photometer)
         watched = self._read_watches(scan, settings or {})
-        alarms, events = self._alarms.judge(config.watching.alarms, watched)
+        alarms, events = self._alarms.judge(self._watches.alarms, watched)
         held = replace(result, lines=lines, flags=flags, axis=held_axis)
         return TrackedResult(held, lines, watched, alarms, events, shift.distance if shift else None)
 
-    def _names(self, table: LineTable) -> list[str | None]:
+    def _names(self) -> list[str | None]:
         if not self._namer:
-            return [None] * len(table.lines)
-        offset, names = self._namer.offset, self._namer.name(table)
+            return [None] * self._table.count
+        offset, names = self._namer.offset, self._namer.name(self._table)
         if self._namer.offset != offset:
             self._warn("names", self._namer.warning)
         return names
@@ -120,7 +111,19 @@ class LineTracker:
             self._warn("watches", None)
         return watched
 
-    def _set_up(self, config: AnalysisConfig, unit: str, axis: Axis, medium: str | None) -> None:
+    def _follow_config(self, calibration: Calibration, unit: str, medium: str | None, result: Result) -> None:
+        config, is_pixels = self.config, self._axis[-1]
+        if config is not self._in_use or calibration is not self._calibration:
+            self._calibration, users = calibration, config.watching.using_own_widths()
+            is_in_vain = users and calibration.solver.focus != "fixed"
+            self._warn("widths", f"{users[0]!r} {_NEEDS_FOCUS}" if is_in_vain else None)
+        if result.axis is not None:
+            is_pixels = not unit and min(result.axis[0], result.axis[-1]) < _MIN_UNSTATED_NM
+        axis = unit, calibration.axis, calibration.axis.medium or medium, is_pixels
+        if config is not self._in_use or axis != self._axis:
+            self._set_up(config, *axis)
+
+    def _set_up(self, config: AnalysisConfig, unit: str, axis: Axis, medium: str | None, is_pixels: bool) -> None:
         is_same_unit = unit == self._axis[0]
         if not is_same_unit:
             self._tracks.forget()
@@ -128,9 +131,9 @@ class LineTracker:
         if hold.anchors != self._hold.anchors or (unit, axis) != self._axis[:2]:
             self._hold = hold
         self._watches = Watches(config.watching, self._watches if is_same_unit else None)
-        self._in_use, self._axis, self._namer = config, (unit, axis, medium), None
+        self._in_use, self._axis, self._namer = config, (unit, axis, medium, is_pixels), None
         try:
-            self._namer = config.naming.namer(unit, medium) if config.naming else None
+            self._namer = config.naming.namer("pixels" if is_pixels else unit, medium) if config.naming else None
             self._warn("names", None)
         except ValueError as error:
             self._warn("names", f"lines cannot be named: {error}")

@@ -16,8 +16,9 @@ class Watches:
 
     def __init__(self, watching: Watching, earlier: "Watches | None" = None) -> None:
         self.tables = tables = watching.watches
+        self.alarms = watching.alarms
         self._names = [watch.name for watch in tables]
-        places = [Place(w.name, w.position, w.tolerance) for w in tables if w.position is not None]
+        places = [Place(w.name, w.position, w.tolerance or 0.0) for w in tables if w.position is not None]
         self.known = [Known(w.position, w.tolerance, w.group) for w in tables if w.known and w.position is not None]
         known = {watch.name for watch in tables if watch.known}
         self._known_places = [place for place in places if place.name in known]

@@ -1,17 +1,21 @@
 import numpy as np
 import pytest
+from synthetic import calibration
 
-from linestream import Line
+from linestream import Line, Result
 from linestream.catalogue.line_lists import KnownLine, built_in_lines
+from linestream.tracking.config import AnalysisConfig, Naming
 from linestream.tracking.line_table import LineTable
 from linestream.tracking.names import Namer
+from linestream.tracking.tracker import LineTracker
 
 ARGON = [696.543, 706.722, 738.398, 750.387, 763.511, 794.818, 801.479, 811.531, 826.452, 842.465, 912.297]
 
 
 def table(positions, width=1.0, intensities=None):
     lines = [Line(x, 0.001, y, 0.1) for x, y in zip(positions, intensities or [1.0] * len(positions), strict=True)]
-    return LineTable(lines, [width] * len(lines))
+    (made := LineTable()).read(lines, [width] * len(lines), 0.0)
+    return made
 
 
 def names(known, positions, unit="nm", tolerance=None, width=1.0):
@@ -59,6 +63,15 @@ def test_an_axis_that_is_off_gets_the_right_names_and_a_warning_until_it_is_corr
     assert "reads 1.3 nm too low" in namer.warning
     assert namer.name(table([811.531 - 1.3])) == ["Ar I 811.531"]
     assert (namer.name(table(ARGON)), namer.warning) == (right, None)
+
+
+@pytest.mark.parametrize(("first", "expected"), [(0, [None] * 11), (400, [f"Ar I {nm}" for nm in ARGON])])
+def test_an_axis_without_a_unit_is_in_nm_unless_it_starts_as_pixels_do(first, expected):
+    known, warnings = tuple(built_in_lines(["ar"], vacuum=False)), {}
+    tracker = LineTracker(AnalysisConfig(Naming(known, known)), warnings.__setitem__)
+    result = Result(tuple(Line(nm, 0.001, 1.0, 0.1) for nm in ARGON), axis=np.arange(first, 2048.0))
+    assert [line.name for line in tracker.track(result, calibration()).lines] == expected
+    assert ("the axis is in pixels" in str(warnings["names"])) == (first == 0)
 
 
 def test_lines_of_other_elements_show_no_offset():
