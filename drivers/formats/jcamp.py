@@ -37,7 +37,7 @@ class _Block:
 
 
 def is_jcamp(lines: list[str]) -> bool:
-    labels = {_label(line) for line in lines[:2000] if line.lstrip().startswith("##")}
+    labels = {_label(line) for line in lines[:2000] if "##" in line and line.lstrip().startswith("##")}
     return "TITLE" in labels and bool(labels & {"JCAMPDX", "XYDATA", "XYPOINTS"})
 
 

@@ -59,13 +59,17 @@ _SUFFIXED = re.compile(r"(.*?)(?:\s+in\s+|[\s_/,]+)([^\s_,]+?)\.?")
 
 @lru_cache(maxsize=1024)
 def role_of(name: str) -> Role:
-    if known_unit(name) in ("nm", "µm", "Å"):
+    if (unit := known_unit(name)) in ("nm", "µm", "Å"):
         return Role.WAVELENGTH
-    if known_unit(name) in ("cm-1", "eV", "MHz", "GHz", "THz"):
+    if unit in ("cm-1", "eV", "MHz", "GHz", "THz"):
         return Role.SPECTRAL
-    letters = "".join(sign for sign in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(sign))
-    words = " ".join(re.findall(r"[^\W\d_]+|%", letters.lower())).removesuffix(" spectrum")
-    return next(role for role in Role if re.fullmatch(role.value, words))
+    return _role_of_words(" ".join(re.findall(r"[^\W\d_]+|%", unicodedata.normalize("NFKC", name[:200]))))
+
+
+@lru_cache(maxsize=1024)  # Thousands of columns may differ only in their numbers.
+def _role_of_words(words: str) -> Role:
+    letters = "".join(sign for sign in unicodedata.normalize("NFKD", words) if not unicodedata.combining(sign))
+    return next(role for role in Role if re.fullmatch(role.value, letters.lower().removesuffix(" spectrum")))
 
 
 def names_a_wavelength(name: str, unit: str) -> bool:

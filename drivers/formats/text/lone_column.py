@@ -5,6 +5,7 @@ from itertools import pairwise, takewhile
 
 import numpy as np
 
+from linestream.base.arrays import Indices
 from linestream.drivers.formats.table import MIN_ORDERED
 from linestream.drivers.formats.text.blocks import MIN_ROWS, Sheet
 
@@ -13,20 +14,13 @@ _MIN_BETWEEN_BLANKS = 4 * MIN_ORDERED
 _SPELLINGS_TRIED = 200
 
 
-def frames(sheet: Sheet, block: list[int], notes: list[str]) -> list[list[int]]:
+def frames(sheet: Sheet, block: Indices, notes: list[str]) -> list[Indices]:
     """Return the line indices of each frame."""
-    cuts = [0, *(np.flatnonzero(np.diff(block) > 1) + 1).tolist(), len(block)]
-    pieces = [block[start:stop] for start, stop in pairwise(cuts)]
-    if not _are_frames(sheet, pieces):
-        pieces = [block]
-    for piece in pieces:
-        if settings := _leading_settings(sheet, piece):
-            notes.append(f"took the numbers up to line {piece[settings - 1] + 1} for settings, not samples")
-            del piece[:settings]
-    return pieces
+    pieces = np.split(block, np.flatnonzero(np.diff(block) > 1) + 1)
+    return [_without_settings(sheet, piece, notes) for piece in (pieces if _are_frames(sheet, pieces) else [block])]
 
 
-def _are_frames(sheet: Sheet, pieces: list[list[int]]) -> bool:
+def _are_frames(sheet: Sheet, pieces: list[Indices]) -> bool:
     """Frames are equally long, but for a last one that was cut short."""
     length = len(pieces[0])
     if len(pieces) < 2 or any(len(piece) != length for piece in pieces[:-1]):
@@ -40,14 +34,16 @@ def _is_commented(sheet: Sheet, before: int, after: int) -> bool:
     return any(map(sheet.is_comment, range(before + 1, after)))
 
 
-def _leading_settings(sheet: Sheet, block: list[int]) -> int:
-    """Return how many of the first numbers are no samples."""
+def _without_settings(sheet: Sheet, block: Indices, notes: list[str]) -> Indices:
+    """Leave out those of the first numbers that are no samples."""
     cells = [sheet.cells(index)[sheet.numeric[0]] for index in block[:_SPELLINGS_TRIED]]
     integers = [int(cell) for cell in takewhile(re.compile(r"\d{1,20}").fullmatch, cells[:MIN_ROWS])]
     # Each has a comment to name it, and another comment opens the samples.
     commented = sum(1 for _ in takewhile(lambda pair: _is_commented(sheet, *pair), pairwise(block)))
     counts = [commented, _spelled_apart(cells, len(integers)), _counted_apart(sheet, block, integers)]
-    return max((count for count in counts if count < MIN_ROWS <= len(block) - count), default=0)
+    if settings := max((count for count in counts if count < MIN_ROWS <= len(block) - count), default=0):
+        notes.append(f"took the numbers up to line {block[settings - 1] + 1} for settings, not samples")
+    return block[settings:]
 
 
 def _spelled_apart(cells: list[str], integers: int) -> int:
@@ -57,7 +53,7 @@ def _spelled_apart(cells: list[str], integers: int) -> int:
     return integers if is_padded else 0
 
 
-def _counted_apart(sheet: Sheet, block: list[int], integers: list[int]) -> int:
+def _counted_apart(sheet: Sheet, block: Indices, integers: list[int]) -> int:
     """Count the settings, if one gives the number of the samples and is unlike them."""
     for place, count in enumerate(integers):
         settings = len(block) - count

@@ -1,12 +1,14 @@
 """Reads the tables of a text file: CSV, TSV, whitespace, and the instrument exports built on them."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
-from linestream.base.arrays import Array
+from linestream.base.arrays import Array, Indices
 from linestream.drivers.formats.folding import joined, unstrung, unwrapped
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.table import Column, DataTable, limit_numbers, trend
@@ -18,10 +20,11 @@ from linestream.drivers.formats.text.lone_column import frames
 
 _MAX_SETTINGS = 500
 _NUMBERS_AT_ONCE = 4096
-_ONES = str.maketrans("23456789", "11111111")
+_ROWS_TRIED = 200
 # R and MATLAB put letters before a wavelength to make a name of it.
 _NAME_PREFIX = re.compile(r"^(x|wl|wvl|nm)_?(?=[1-9]\d\d)", re.I)
 _OWN_HEADING = re.compile(r"x( \([^,]*\))?,[^-+.\d]")
+_DIGIT = re.compile(r"\s*[+-]?\d")
 _AMBIGUOUS_COMMAS = "the commas may part columns or stand inside numbers; give --delimiter , or --decimal ,"
 
 
@@ -67,10 +70,11 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
     if delimiter != ",":
         return delimiter
     # "805,25" is two columns if the first runs like an axis, and may be one number if it does not.
-    numeric = [line.strip() for line in lines[:2000] if re.match(r"\s*[+-]?\d", line)]
-    single = [line for line in numeric if cells.kind(line) == NUMBER]
-    if len(single) <= 0.9 * len(numeric) or len(single) < 4:
+    numeric = {line: times for line, times in Counter(cells.patterns(lines[:2000])).items() if _DIGIT.match(line)}
+    singles = sum(times for line, times in numeric.items() if cells.kind(line) == NUMBER)
+    if singles <= 0.9 * sum(numeric.values()) or singles < 4:
         return delimiter
+    single = [line.strip() for line in lines[:2000] if _DIGIT.match(line) and cells.kind(line) == NUMBER]
     if trend(np.array([float(re.split(r"[^\d+-]", line)[0]) for line in single])):
         return delimiter
     titles = [line for line in lines[: lines.index(next(line for line in lines if line.strip() == single[0]))] if line]
@@ -82,36 +86,36 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
 
 
 def _table(
-    sheet: Sheet, start: int, block: list[int], facts: dict[str, str], options: ReadOptions, notes: list[str]
+    sheet: Sheet, start: int, block: Indices, facts: dict[str, str], options: ReadOptions, notes: list[str]
 ) -> DataTable:
     top = sheet.cells(block[0])
     if len(top) > 2 and len(block) > 1 and top == ["", *map(str, range(len(top) - 1))]:
-        del block[0]  # pandas heads unnamed columns with their numbers, and its index with nothing
+        block = block[1:]  # pandas heads unnamed columns with their numbers, and its index with nothing
     places, wordy = _places(sheet, block)
     rows = header.heading_rows(sheet, start, block[0], places)
     if sheet.delimiter == "\t" and not options.decimal:
         _check_points(sheet, block, places)
-    notation = cells.guess_notation(_telling_cells(sheet, block, places), sheet.delimiter, options.decimal, notes)
+    notation = cells.guess_notation(sheet.lines_in(block), sheet.delimiter, places, options.decimal, notes)
     matrix = _matrix(sheet, block, places, notation)
     names = header.column_names(rows, places)
     titles = header.column_titles(rows, places)
     labels = [(sheet.cells(index)[wordy[0] :] or [""])[0] for index in block] if wordy else []
     is_labelled = bool(wordy) and wordy[0] < places[0] and sheet.usual[wordy[0]] == TEXT
-    beside = block[:30] if wordy else []  # Tektronix writes its settings to the left of the first samples
+    beside = block[: 30 if wordy else 0]  # Tektronix writes its settings to the left of the first samples
     own = [sheet.lines[index] for index in (*range(start, block[0])[-_MAX_SETTINGS:], *beside)]
     table = DataTable(
         [Column(place + 1, matrix[k], *names[k], titles[k]) for k, place in enumerate(places)],
         facts | header.read_facts(own, rows, places[-1]),
-        np.array(block) + 1,
+        block + 1,
         _heading(rows[0], places, notation) if rows else None,
         labels if is_labelled else [],
         labels,
     )
     if options.axis is None and not options.columns and (refolded := unwrapped(table, notes)):
         return refolded
-    if len(block) > 1 and len(sheet.shapes[block[-1]]) == 1 < len(sheet.numeric):
-        notes.append(f"passed over line {block.pop() + 1}, which is incomplete")
-        table = table.part(slice(-1))
+    if len(block) > 1 and len(sheet.shape(block[-1])) == 1 < len(sheet.numeric):
+        notes.append(f"passed over line {block[-1] + 1}, which is incomplete")
+        block, table = block[:-1], table.part(slice(-1))
     _check_widths(sheet, block, places, is_named=bool(rows))
     if sheet.delimiter == "," and not options.delimiter and not rows:
         _check_commas(sheet, block, places)
@@ -122,9 +126,9 @@ def _table(
     return table
 
 
-def _places(sheet: Sheet, block: list[int]) -> tuple[list[int], list[int]]:
+def _places(sheet: Sheet, block: Indices) -> tuple[list[int], list[int]]:
     """Return the places of the columns that hold numbers, and of those that hold text."""
-    shapes = set(map(sheet.shapes.__getitem__, block))
+    shapes = set(sheet.shapes_in(block))
     wordy = {place for shape in shapes if TEXT in shape for place, kind in enumerate(shape) if kind == TEXT}
     numeric = set(sheet.numeric)
     for shape in shapes - {sheet.usual}:
@@ -133,25 +137,25 @@ def _places(sheet: Sheet, block: list[int]) -> tuple[list[int], list[int]]:
     return sorted(place for place in numeric - wordy if place >= first), sorted(wordy)
 
 
-def _check_widths(sheet: Sheet, block: list[int], places: list[int], is_named: bool) -> None:
+def _check_widths(sheet: Sheet, block: Indices, places: list[int], is_named: bool) -> None:
     """Rows of unequal length are safe only if delimiters and a heading show which cells are absent."""
     if sheet.delimiter != SPACE and (is_named or len(places) == 2 == len(sheet.numeric)):
         return
-    if min(map(len, map(sheet.shapes.__getitem__, block))) <= places[-1]:
-        odd = next(index for index in block if len(sheet.shapes[index]) != len(sheet.usual))
+    if min(map(len, sheet.shapes_in(block))) <= places[-1]:
+        odd = next(index for index in block if len(sheet.shape(index)) != len(sheet.usual))
         raise ScanFileError(
-            f"line {odd + 1} has {len(sheet.shapes[odd])} cells where most rows have {len(sheet.usual)}; "
+            f"line {odd + 1} has {len(sheet.shape(odd))} cells where most rows have {len(sheet.usual)}; "
             "mend it, or write nan for a missing sample"
         )
 
 
-def _check_commas(sheet: Sheet, block: list[int], places: list[int]) -> None:
+def _check_commas(sheet: Sheet, block: Indices, places: list[int]) -> None:
     """Some programs write decimal commas between commas, so that "400,5,12,25" is two numbers."""
-    rows = [sheet.cells(index) for index in block[:200]]
-    if len(places) < 3 or not all(cell.isdigit() for row in rows for cell in row[places[-1] :][:1]):
+    if len(places) < 3 or not all(cell.isdigit() for cell in _column(sheet, block, places[-1])):
         return
+    rows = [sheet.cells(index) for index in block[:_ROWS_TRIED]]
     above = [cell for cell in sheet.cells(block[0] - 1) if cell] if block[0] else []
-    has_fewer_names = 1 < len(above) < len(places) <= 2 * len(above) and NUMBER not in sheet.shapes[block[0] - 1]
+    has_fewer_names = 1 < len(above) < len(places) <= 2 * len(above) and NUMBER not in sheet.shape(block[0] - 1)
     is_padded = any(re.fullmatch(r"0\d+", cell) for row in rows for cell in row[1:])
     is_even = len(places) % 2 == 0 and not any("." in cell for row in rows for cell in row)
     if has_fewer_names or (is_padded and is_even):
@@ -161,38 +165,30 @@ def _check_commas(sheet: Sheet, block: list[int], places: list[int]) -> None:
         )
 
 
-def _check_points(sheet: Sheet, block: list[int], places: list[int]) -> None:
+def _check_points(sheet: Sheet, block: Indices, places: list[int]) -> None:
     """A spreadsheet may group thousands with points. Then a column has both "912" and "3.120", and nothing else."""
-    rows = [sheet.cells(index) for index in block[:200]]
     for place in places[:MIN_ROWS]:
-        column = [row[place] for row in rows if place < len(row)]
-        grouped = [cell for cell in column if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
-        hundreds = [cell for cell in column if re.fullmatch(r"\d{3}", cell)]
-        is_whole = len(grouped) + sum(map(str.isdigit, column)) == len(column)
-        # As decimals, the pointed values would be far below the bare ones.
-        if grouped and hundreds and is_whole and max(map(float, grouped)) < min(map(float, hundreds)):
-            raise ScanFileError(cells.ambiguous_mark(grouped[0]))
+        if all(re.fullmatch(r"\d+|[1-9]\d{0,2}\.\d{3}", cell) for cell in _column(sheet, block, place)):
+            column = list(_column(sheet, block, place))
+            grouped, hundreds = [cell for cell in column if "." in cell], [cell for cell in column if len(cell) == 3]
+            # As decimals, the pointed values would be far below the bare ones.
+            if grouped and hundreds and max(map(float, grouped)) < min(map(float, hundreds)):
+                raise ScanFileError(cells.ambiguous_mark(grouped[0]))
 
 
-def _telling_cells(sheet: Sheet, block: list[int], places: list[int]) -> Iterator[str]:
-    """Yield the cells from which to learn the notation, or none if it can only be the plain one."""
-    telltale = '"' if sheet.delimiter == "," else ","
-    if sheet.delimiter == ";" or telltale in "".join(sheet.lines[block[0] : block[-1] + 1]):
-        # Lines that differ only in digits other than 0 show the same notation.
-        alike = "\n".join([sheet.lines[index] for index in block]).translate(_ONES).split("\n")
-        for index in sorted(dict(zip(reversed(alike), reversed(block), strict=True)).values()):
-            row = sheet.cells(index)
-            yield from (row[place] for place in places if place < len(row))
+def _column(sheet: Sheet, block: Indices, place: int) -> Iterator[str]:
+    """Yield the first cells of a column."""
+    return (cell for index in block[:_ROWS_TRIED] for cell in sheet.cells(index)[place : place + 1])
 
 
-def _matrix(sheet: Sheet, block: list[int], places: list[int], notation: cells.Notation) -> Array:
+def _matrix(sheet: Sheet, block: Indices, places: list[int], notation: cells.Notation) -> Array:
     """Return the (columns, rows) numbers of the block."""
     limit_numbers(len(block) * len(places))
     matrix = np.empty((len(places), len(block)))
     padding, step = [""] * (places[-1] + 1), max(_NUMBERS_AT_ONCE // len(places), 1)
     for start in range(0, len(block), step):
         indices = block[start : start + step]
-        part = notation.matrix([sheet.lines[index] for index in indices], sheet.delimiter, places)
+        part = notation.matrix(sheet.lines_in(indices), sheet.delimiter, places)
         if part is not None and part.shape[1] == len(indices):
             matrix[:, start : start + step] = part
             continue
@@ -207,14 +203,9 @@ def _matrix(sheet: Sheet, block: list[int], places: list[int], notation: cells.N
     return matrix
 
 
-def _is_readable(cell: str, notation: cells.Notation) -> bool:
-    try:
-        notation.number(cell)
-    except ValueError:
-        return False
-    return True
-
-
 def _heading(row: list[str], places: list[int], notation: cells.Notation) -> Array:
-    bare = [_NAME_PREFIX.sub("", row[place]).removesuffix("nm").strip() for place in places]
-    return np.array([notation.number(cell) if _is_readable(cell, notation) else np.nan for cell in bare])
+    values = np.full(len(places), np.nan)
+    for number, place in enumerate(places):
+        with suppress(ValueError):
+            values[number] = notation.number(_NAME_PREFIX.sub("", row[place]).removesuffix("nm").strip())
+    return values
