@@ -11,16 +11,17 @@ import numpy as np
 
 from linestream.base.errors import errors_at
 from linestream.drivers.common import range_bounds
-from linestream.drivers.formats import decoding, jcamp
-from linestream.drivers.formats.binary.formats import read_binary
-from linestream.drivers.formats.levels import clipping_level, linear_values
+from linestream.drivers.formats import decoding
+from linestream.drivers.formats.binary.dispatch import read_binary
+from linestream.drivers.formats.columns.orientation import upright
+from linestream.drivers.formats.columns.picking import find_column, pick
+from linestream.drivers.formats.columns.stated_axis import stated_medium
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
-from linestream.drivers.formats.orientation import upright
-from linestream.drivers.formats.picking import find_column, pick
-from linestream.drivers.formats.selection import NamedScan, rising_parts, within_range
-from linestream.drivers.formats.stated_axis import stated_medium
-from linestream.drivers.formats.sweeps import find_sweeps
+from linestream.drivers.formats.samples.levels import clipping_level, linear_values
+from linestream.drivers.formats.samples.runs import find_sweeps
+from linestream.drivers.formats.samples.selection import NamedScan, rising_parts, within_range
 from linestream.drivers.formats.table import DataTable, limit_numbers
+from linestream.drivers.formats.text import jcamp
 from linestream.drivers.formats.text.tables import read_tables
 from linestream.drivers.scan import Scan, SweepState
 

@@ -13,10 +13,10 @@ from linestream.base.arrays import Array
 from linestream.base.units import known_unit
 from linestream.drivers.formats.binary.fits_dispersion import MEDIA, dispersion, spectral_axis_number
 from linestream.drivers.formats.binary.frames import curve_tables, frame_table, limit_frames
+from linestream.drivers.formats.columns.uncertainties import names_an_error, standard_error
 from linestream.drivers.formats.names import AXIS_ROLES, Role, role_of
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.table import MIN_ORDERED, Column, DataTable, is_ordered, limit_numbers
-from linestream.drivers.formats.uncertainties import names_an_error, standard_error
 
 _MAX_EXTENSIONS = 1000
 _SPECTRAL_ROLES = AXIS_ROLES[:2]

@@ -9,12 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from linestream.base.arrays import Array, Indices
-from linestream.drivers.formats.folding import joined, unstrung, unwrapped
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.table import Column, DataTable, limit_numbers, trend
 from linestream.drivers.formats.text import cells, header
 from linestream.drivers.formats.text.blocks import MIN_ROWS, Sheet, find_blocks, split_sheet
 from linestream.drivers.formats.text.cells import NUMBER, SPACE, TEXT
+from linestream.drivers.formats.text.folding import joined, unstrung, unwrapped
 from linestream.drivers.formats.text.joined_units import without_axis_unit
 from linestream.drivers.formats.text.lone_column import frames
 

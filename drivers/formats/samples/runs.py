@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from linestream.base.arrays import Array, Indices
-from linestream.drivers.formats.axis_flaws import stray_rows, unrounded, without_padding, wrong_cells
-from linestream.drivers.formats.disorder import disorder
 from linestream.drivers.formats.options import ScanFileError
+from linestream.drivers.formats.samples.axis_flaws import stray_rows, unrounded, without_padding, wrong_cells
+from linestream.drivers.formats.samples.disorder import disorder
 from linestream.drivers.formats.table import (
     MIN_IN_SWEEP,
     MIN_ORDERED,

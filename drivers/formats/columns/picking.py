@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from linestream.drivers.formats.axes import find_axes, made_axis, with_unit
-from linestream.drivers.formats.companions import roles_by_value, without_companions
+from linestream.drivers.formats.columns.axes import find_axes, made_axis, with_unit
+from linestream.drivers.formats.columns.companions import roles_by_value, without_companions
+from linestream.drivers.formats.columns.uncertainties import with_errors
 from linestream.drivers.formats.names import AXIS_ROLES, Role, names_a_wavelength, role_of
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.table import MIN_ORDERED, Column, DataTable, has_even_steps, is_ordered, trend, varies
-from linestream.drivers.formats.uncertainties import with_errors
 
 # What counts as the scan when a file offers several kinds, the best first.
 _MEASURED = (Role.PROCESSED, Role.SIGNAL, Role.DERIVED)

@@ -4,9 +4,9 @@ import re
 from itertools import permutations
 
 from linestream.base.units import known_unit
+from linestream.drivers.formats.columns.uncertainties import is_error_by_value, without_named_errors
 from linestream.drivers.formats.names import Role
 from linestream.drivers.formats.table import MIN_ORDERED, Column, agree, varies
-from linestream.drivers.formats.uncertainties import is_error_by_value, without_named_errors
 
 _SI_PREFIX = re.compile(r"^[pnµumk](?=[VWA]$)")
 _PLAIN_NAMES = ("flux", "intensity", "counts", "signal")

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from linestream.base.arrays import Mask
+from linestream.drivers.formats.columns.stated_axis import spectral_axis, stated_unit, time_base
 from linestream.drivers.formats.names import AXIS_ROLES, Role, role_of
 from linestream.drivers.formats.options import ScanFileError
-from linestream.drivers.formats.stated_axis import spectral_axis, stated_unit, time_base
 from linestream.drivers.formats.table import (
     MIN_IN_SWEEP,
     MIN_ORDERED,

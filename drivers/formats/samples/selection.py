@@ -1,7 +1,7 @@
 """Cuts scans down to the samples that the user asked for: a rising ramp, and a range of the axis."""
 
 from linestream.drivers.formats.options import ScanFileError
-from linestream.drivers.formats.sweeps import AxisRun
+from linestream.drivers.formats.samples.runs import AxisRun
 from linestream.drivers.formats.table import Column
 from linestream.drivers.scan import Scan
 from linestream.sweep.ramp import longest_rise

@@ -1,0 +1,1 @@
+"""Turns the columns that were picked into scans, with an ordered axis and linear values."""
