@@ -94,7 +94,7 @@ def _peak(fit: RegionFit, index: int) -> tuple[float, float, Array]:
     """Return the height at unit area, the FWHM, and the FWHM's derivatives by both widths and the focus."""
     period, offsets = fit.region.profiles.tables.period, fit.width(index) * _ACROSS
     offsets = offsets[np.abs(offsets) < (period / 2 or math.inf)]
-    columns = fit.columns_of(index, fit.table[index, POSITION] + offsets, fit.parameters)
+    columns = fit.columns_of(np.array([index]), fit.table[index, POSITION] + offsets, fit.parameters)[0]
     chords = period / math.pi * np.sin(math.pi * offsets / period) if period else offsets
     top = int(columns[0].argmax())
     excess = columns[0] - columns[0, top] / 2

@@ -4,9 +4,8 @@ from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from linestream.base.arrays import Array
+from linestream.base.arrays import Array, Indices
 from linestream.solver.refit.background import best_stiffness
 from linestream.solver.refit.profiles import Profiles, voigt_width
 
@@ -117,10 +116,11 @@ class RegionFit:
         chi2, freedom = float(weights @ self.residual**2), max(int(np.count_nonzero(weights)) - 2, 2)
         return chi2 / freedom if chi2 > freedom + sigmas * (2 * freedom) ** 0.5 else 1.0
 
-    def columns_of(self, index: int, x: Array, parameters: Array) -> Array:
-        _, position, lorentz, gauss_square = parameters[4 * index : 4 * index + 4]
-        widths = None if self.lines[index].widens_with is None else (lorentz, gauss_square)
-        return self.region.profiles.columns(x, position, widths, parameters[self._own - 1])
+    def columns_of(self, indices: Indices, x: Array, parameters: Array) -> Array:
+        """Return those of `Profiles.columns` for some of the lines."""
+        table = parameters[: self._own - 1].reshape(-1, 4)[indices]
+        has_widths = np.array([self.lines[j].widens_with is not None for j in indices], bool)
+        return self.region.profiles.columns(x, table[:, POSITION:], has_widths, parameters[self._own - 1])
 
     def converge(self, settled: float = SETTLED_CHI2) -> "RegionFit":
         """Take steps until one saves less χ² than `settled`. Raises LinAlgError."""
@@ -168,7 +168,9 @@ class RegionFit:
         """Return the inverse of the normal matrix, and the step that is left to take."""
         if self._inverted is None or self._inverted[0] != self.cost:
             normal, gradient = self._equations()
-            inverse = _solve(normal, np.eye(len(normal)))
+            scale, scaled = _equilibrated(normal, 1e-12)
+            root = np.linalg.inv(np.linalg.cholesky(scaled)) * scale  # This refuses what rounding has made indefinite.
+            inverse = root.T @ root
             self._inverted = self.cost, inverse, inverse @ gradient
         return self._inverted[1:]
 
@@ -213,9 +215,7 @@ class RegionFit:
         region, own = self.region, self._own
         table = parameters[: own - 1].reshape(-1, 4)
         table[:, LORENTZ:] = table[:, LORENTZ:].clip(0)  # against rounding
-        columns = np.reshape(
-            [self.columns_of(j, region.x, parameters) for j in range(len(table))], (-1, 5, region.x.size)
-        )
+        columns = self.columns_of(np.arange(len(table)), region.x, parameters)
         columns[:, 1:] *= table[:, AREA, None, None]
         free = self._ties.shape[1] - len(region.background)
         of_lines = np.vstack([columns[:, :4].reshape(-1, region.x.size), columns[:, 4].sum(axis=0)])
@@ -242,13 +242,18 @@ class RegionFit:
         is_held = self._is_bounded & (room <= 0) & (gradient < 0)
         while True:
             step[is_held], free = -room[is_held], ~is_held
-            step[free] = _solve(normal[np.ix_(free, free)], (gradient - normal @ (step * is_held))[free], damping)
+            step[free] = _solve(normal[free][:, free], (gradient - normal @ (step * is_held))[free], damping)
             if not (crosses := self._is_bounded & free & (room + step < 0)).any():
                 return step
             is_held |= crosses
 
 
-def _solve(normal: Array, right: Array, damping: float = 1e-12) -> Array:
+def _equilibrated(normal: Array, damping: float) -> tuple[Array, Array]:
+    """Return the factors that give the matrix a unit diagonal, and the matrix so scaled and damped."""
     scale = 1 / np.sqrt(np.diag(normal) + 1e-300)
-    factor = cho_factor(normal * scale * scale[:, None] + damping * np.eye(scale.size), check_finite=False)
-    return np.asarray(scale * cho_solve(factor, (scale * right.T).T, check_finite=False).T).T
+    return scale, normal * scale * scale[:, None] + damping * np.eye(scale.size)
+
+
+def _solve(normal: Array, right: Array, damping: float = 1e-12) -> Array:
+    scale, scaled = _equilibrated(normal, damping)
+    return np.asarray(scale * np.linalg.solve(scaled, (scale * right.T).T).T).T

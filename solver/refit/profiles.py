@@ -1,4 +1,4 @@
-"""The calibrated line shape convolved with a Voigt profile, and its derivatives.
+"""Convolves the calibrated line shape with a Voigt profile, and gives the derivatives.
 
 The convolution is a product of Fourier transforms, on a grid that grows with the line's width.
 """
@@ -7,23 +7,22 @@ import math
 
 import numpy as np
 
-from linestream.base.arrays import Array
+from linestream.base.arrays import Array, Mask
 from linestream.signal.periodic import wrapped
 from linestream.solver.calibration.piecewise import evaluate
 from linestream.solver.core.shape.kernel import PIECES_PER_FWHM
+from linestream.solver.refit.interpolation import POINTS, interpolate
 from linestream.solver.setup.optics import Tables
 
-POINTS = 1024
 POINTS_PER_FWHM = 16
 MAX_WIDTH = 200.0  # FWHM of the instrument
-# Beyond this many points from its centre, a line falls as the square of the offset.
-_WING_START = 7 * POINTS // 16
 _GRID = np.arange(POINTS) - POINTS // 2
 _FREQUENCIES = np.fft.rfftfreq(POINTS)
 _CENTRING = (-1.0) ** np.arange(_FREQUENCIES.size)
 _SLOPE = 2j * np.pi * _FREQUENCIES
 _LORENTZ = -np.pi * _FREQUENCIES
 _GAUSS = -((np.pi * _FREQUENCIES) ** 2) / (4 * math.log(2))
+_DERIVATIVES = np.array([np.ones(_FREQUENCIES.size), _SLOPE, _LORENTZ, _GAUSS])
 # The transform repeats a line every POINTS. This is the sum of the copies' wings, for a Lorentzian of unit FWHM.
 _PHASE = np.pi * np.where(_GRID, _GRID, 0.5) / POINTS
 _ALIASES = np.pi / (2 * POINTS**2) * (np.sin(_PHASE) ** -2 - _PHASE**-2)
@@ -41,7 +40,7 @@ def voigt_slopes(lorentz: float, gauss: float) -> tuple[float, float]:
 
 
 class Profiles:
-    """Lines of unit area on one axis. All lengths are in the core's unit."""
+    """Gives lines of unit area on one axis. All lengths are in the core's unit."""
 
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
@@ -55,29 +54,26 @@ class Profiles:
         """Return the shortest way from the position to each x, which may cross the end of an order."""
         return wrapped(np.asarray(x - position), self.tables.period)
 
-    def columns(self, x: Array, position: float, widths: tuple[float, float] | None, log_focus: float) -> Array:
-        """Return (5, samples): the line, and its derivatives by position, both of `widths` and `log_focus`.
+    def columns(self, x: Array, lines: Array, has_widths: Mask, log_focus: float) -> Array:
+        """Return (lines, 5, samples): each line, and its derivatives by its three parameters and by `log_focus`.
 
-        `widths` are the FWHM of the Lorentzian and the squared FWHM of the Gaussian. `log_focus` is the logarithm of
-        the instrument's width over the calibrated one.
+        `lines` (lines, 3) has each one's position, Lorentzian FWHM and squared Gaussian FWHM. Without `has_widths` a
+        line has the instrument's shape. `log_focus` is the logarithm of the instrument's width over the calibrated one.
         """
-        offset, period, turn = self.offsets(x, position), self.tables.period, np.ones(1)
+        offset, period, turn = self.offsets(x, lines[:, :1]), self.tables.period, np.ones(1)
         if period:  # An Airy function is a Lorentzian in the chord.
             offset, turn = period / np.pi * np.sin(np.pi * offset / period), np.cos(np.pi * offset / period)
-        out = np.zeros((5, x.size))
-        if widths is None:
+        out = np.zeros((len(lines), 5, x.size))
+        if not has_widths.all():
             scale = np.interp(x, self.tables.x, self.tables.inverse_fwhm) * math.exp(-log_focus)
-            out[:2] = self._calibrated(offset * scale, position)
-            out[0] *= scale
-            out[1] *= scale * scale
-        else:
-            fwhm = self.fwhm_at(position) * math.exp(log_focus)
-            out[:4] = self._convolved(offset / fwhm, position, widths[0] / fwhm, widths[1] / fwhm**2)
-            out[:4] *= fwhm ** np.array([[-1.0], [-2], [-2], [-3]])
-            out[4] = -widths[0] * out[2] - 2 * widths[1] * out[3]
+            for j in np.flatnonzero(~has_widths):
+                value, slope = self._calibrated(offset[j] * scale, lines[j, 0])
+                out[j, :2] = value * scale, slope * scale * scale
+        if has_widths.any():
+            out[has_widths, :4] = self._convolved(offset[has_widths], lines[has_widths], log_focus)
         # To stretch the instrument, the offset and both widths alike would only rescale the line.
-        out[4] -= out[0] + offset * out[1]
-        out[1] *= -turn
+        out[:, 4] = -out[:, 0] - offset * out[:, 1] - lines[:, 1:2] * out[:, 2] - 2 * lines[:, 2:] * out[:, 3]
+        out[:, 1] *= -turn
         return out
 
     def _anchors(self, position: float) -> list[tuple[int, float]]:
@@ -101,22 +97,20 @@ class Profiles:
             self._transforms[anchor, size] = np.fft.rfft(shape)[: _FREQUENCIES.size] * _CENTRING / size
         return self._transforms[anchor, size]
 
-    def _convolved(self, u: Array, position: float, lorentz: float, gauss_square: float) -> Array:
-        """Return (4, samples), with all lengths in the instrument's FWHM."""
-        size = 2 ** int(math.log2(min(voigt_width(lorentz, 1 + gauss_square), MAX_WIDTH)))
-        step = size / POINTS_PER_FWHM
-        transform = np.exp(_LORENTZ * (lorentz / step) + _GAUSS * (gauss_square / step**2))
-        transform = transform * np.sum([share * self._transform(k, size) for k, share in self._anchors(position)], 0)
-        grid = np.fft.irfft([transform, transform * _SLOPE, transform * _LORENTZ, transform * _GAUSS])
-        grid[0] -= _ALIASES * (lorentz / step**2)
-        grid[2] -= _ALIASES / step
-        place = u / step
-        inner = np.clip(place, -_WING_START, _WING_START)
-        whole = (inner + POINTS // 2).astype(np.intp)
-        t, left = inner + POINTS // 2 - whole, grid.take(whole, axis=1)
-        rise = grid.take(whole + 1, axis=1) - left
-        out = left + t * rise
-        out[0] += t * (t - 1) * (rise[1] / 2 + (t - 0.5) * (2 * left[1] + rise[1] - 2 * rise[0]))  # Hermite's cubic
-        out[1:] *= np.array([[1 / step], [1 / step], [1 / step**2]])
-        out *= _WING_START**2 / np.maximum(place * place, _WING_START**2)
-        return np.asarray(out)
+    def _convolved(self, offset: Array, lines: Array, log_focus: float) -> Array:
+        """Return the first four of `columns`. All lines are transformed at once, which saves calls of NumPy."""
+        steps, shapes = np.zeros((len(lines), 1)), np.zeros((len(lines), _FREQUENCIES.size), complex)
+        for j, (position, lorentz, gauss_square) in enumerate(lines.tolist()):
+            fwhm = self.fwhm_at(position) * math.exp(log_focus)
+            size = 2 ** int(math.log2(min(voigt_width(lorentz / fwhm, 1 + gauss_square / fwhm**2), MAX_WIDTH)))
+            steps[j] = fwhm * size / POINTS_PER_FWHM
+            for anchor, share in self._anchors(position):
+                shapes[j] += share / fwhm * self._transform(anchor, size)
+        lorentz, gauss_square = lines[:, 1:2] / steps, lines[:, 2:] / steps**2
+        grid = np.fft.irfft((shapes * np.exp(_LORENTZ * lorentz + _GAUSS * gauss_square))[:, None] * _DERIVATIVES)
+        grid[:, 0] -= _ALIASES * (lorentz / steps)
+        grid[:, 2] -= _ALIASES / steps
+        out = np.empty((len(lines), 4, offset.shape[1]))
+        for j, step in enumerate(steps.ravel().tolist()):
+            interpolate(grid[j].ravel(), step, offset[j], out[j].ravel())
+        return out

@@ -87,7 +87,8 @@ def _with_stranger(fit: RegionFit, index: int, tolerance: float, is_fixed_focus:
     """Return the fit with one more line near this one, if that gains more than its penalty."""
     profiles, (_, position, _, _) = fit.region.profiles, fit.table[index]
     places = position + fit.width(index) * _SEARCHED
-    areas, gains = fit.gains(np.array([profiles.columns(fit.region.x, at, None, fit.log_focus)[0] for at in places]))
+    narrow = np.outer(places, [1, 0, 0])
+    areas, gains = fit.gains(profiles.columns(fit.region.x, narrow, np.zeros(places.size, bool), fit.log_focus)[:, 0])
     penalty, best = ADDING_PENALTY + _shape_penalty(fit, index, tolerance, fit.signal), gains.argmax()
     if gains[best] < HOPEFUL_SHARE * penalty:
         return None
