@@ -1,16 +1,18 @@
-"""Start, latency and endurance."""
+"""Measures the start, the latency, the memory and the endurance."""
 
 import os
 import signal
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from linestream import StreamResult, Subscriber
 from linestream.demo.child_daemon import ChildDaemon, write_local_config
 from linestream.sim_instrument.scenes import make_scene
+from linestream.sim_instrument.simulation import simulate
 
 from .rig import PATIENCE, Figure, bare_subscriber, final_status, grating_config, next_map
 
@@ -83,10 +85,22 @@ def latency(scans: int = 6000) -> Iterator[Figure]:
         yield Figure(f"ms to {stage}, median", 1e3 * status.stages[stage].median)
 
 
-def endurance(scans: int) -> Iterator[Figure]:
+def memory(scans: int = 100) -> Iterator[Figure]:
+    """A Fabry–Pérot daemon reads a simulated oscilloscope, learns its calibration, and watches the laser."""
+    with simulate("keysight-scope", paced=False) as simulation, TemporaryDirectory(prefix="linestream-soak-") as folder:
+        config = write_local_config(Path(folder), simulation.instrument, "", watch=[{"name": "laser", "laser": True}])
+        config.write_text(config.read_text().replace('calibration = "calibration.toml"', ""))
+        with ChildDaemon(config) as daemon, Subscriber(daemon.publish) as subscriber:
+            modes = [subscriber.receive(PATIENCE).watched["laser"]["mode_count"] or 0 for _ in range(scans)]
+            peak = megabytes(daemon.process.pid, "VmHWM")
+    yield Figure("modes in a sweep, median", float(np.median(modes)))
+    yield Figure("MB of memory at the peak", peak, 110)
+
+
+def endurance(scans: int = 200_000) -> Iterator[Figure]:
     """With a frozen subscriber, a fault every 1000 scans, a reload every 10,000, and a journal at its limit."""
     received = told_gone = 0
-    memory, allocated = [], []
+    resident, allocated = [], []
     with (
         grating_config(rate=400, fault_every=1000, journal={"directory": "state", "max_megabytes": 100}) as config,
         ChildDaemon(config) as daemon,
@@ -97,7 +111,7 @@ def endurance(scans: int) -> Iterator[Figure]:
             told_gone += _gone(result := subscriber.receive(PATIENCE))
             received += 1
             if received % 500 == 0 and received >= SETTLING_SCANS:
-                memory.append(subscriber.status(PATIENCE).memory_bytes / 1e6)
+                resident.append(subscriber.status(PATIENCE).memory_bytes / 1e6)
                 allocated.append(sum(megabytes(daemon.process.pid, field) for field in ("RssAnon", "VmSwap")))
             if received % 10_000 == 5000:
                 daemon.process.send_signal(signal.SIGHUP)
@@ -107,7 +121,7 @@ def endurance(scans: int) -> Iterator[Figure]:
         while result.sequence < status.sequence:
             told_gone += _gone(result := subscriber.receive(PATIENCE))
             received += 1
-    spread = max(memory) - min(memory) if len(memory) > 1 else float("inf")
+    spread = max(resident) - min(resident) if len(resident) > 1 else float("inf")
     counters, dropped = status.counters, sum(status.counters.dropped.values())
     yield Figure("scans acquired", counters.acquired)
     yield Figure("scans published", counters.published)

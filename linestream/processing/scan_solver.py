@@ -82,7 +82,7 @@ class Solved:
 
 
 class ScanSolver:
-    """Applies one calibration to scans. It serves one thread, and its first solve loads SciPy.
+    """Applies one calibration to scans. It serves one thread, and its first solve loads the compiled core.
 
     With a `memory` of about so many scans, it takes the scans for one series.
     """

@@ -4,18 +4,23 @@ A curve is (pieces, terms): the coefficients of each piece from its own start, l
 """
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from linestream.base.arrays import Array
+from linestream.solver.core.numerics.gram import factorise_band, solve_band
 
 
 def spline_through(values: Array) -> Array:
     """The not-a-knot cubic spline through three or more values, at 0, 1, 2 and so on."""
-    bands = np.tile([[1.0], [4.0], [1.0]], values.size - 2)
     # With no knot at the second or the last but one value, the curvature there is the second difference.
-    bands[1, [0, -1]] = 6
-    bands[0, :2] = bands[2, -2:] = 0
-    curvature = np.pad(solve_banded((1, 1), bands, 6 * np.diff(values, 2)), 1, "reflect", reflect_type="odd")
+    curvature = np.diff(values, 2).astype(float)
+    if curvature.size > 2:
+        inner, matrix = 6 * curvature[1:-1], np.tile([1.0, 4.0], curvature.size - 2)
+        inner[0] -= curvature[0]
+        inner[-1] -= curvature[-1]
+        factorise_band(matrix, 1)
+        solve_band(matrix, 1, inner)
+        curvature[1:-1] = inner
+    curvature = np.pad(curvature, 1, "reflect", reflect_type="odd")
     slope = np.diff(values) - (2 * curvature[:-1] + curvature[1:]) / 6
     return np.column_stack([values[:-1], slope, curvature[:-1] / 2, np.diff(curvature) / 6])
 

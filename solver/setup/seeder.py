@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.sparse import csc_array
 
-from linestream.base.arrays import Array
+from linestream.base.arrays import Array, Indices
 from linestream.solver.calibration.axis import fwhm_at
 from linestream.solver.calibration.schema import Calibration, CalibrationError
-from linestream.solver.core.numerics.gram import gram_band
+from linestream.solver.core.numerics.gram import factorise_band, gram_band, solve_band
 from linestream.solver.core.search.seeds import NODES_PER_FWHM
 from linestream.solver.setup.factor_cache import MAX_IN_MEMORY, FactorCache
 from linestream.solver.setup.optics import Columns, Tables, kernel_columns, lookup_for, make_tables
@@ -49,28 +47,27 @@ def _bins(optics: Tables) -> tuple[Array, Array]:
     return centres, np.interp(centres, x, fwhm)
 
 
-def _as_sparse(columns: Columns, rows: int) -> csc_array:
-    lengths = columns.high - columns.low
-    samples = np.arange(columns.values.size) - np.repeat(columns.origin, lengths)
-    return csc_array((columns.values, samples, np.r_[0, np.cumsum(lengths)]), shape=(rows, lengths.size))
+def _entries(kernel: Columns) -> tuple[Indices, Indices]:
+    """Return the row and the column of each of the kernel's values."""
+    columns = np.repeat(np.arange(kernel.low.size), kernel.high - kernel.low)
+    return np.arange(kernel.values.size) - kernel.origin[columns], columns
 
 
 def _factorise(kernel: Columns, band: int) -> Array:
     gram = np.zeros((kernel.low.size, band + 1))
     gram_band(*kernel, band, gram.ravel())
     gram[:, -1] += ALPHA
-    factor = np.ascontiguousarray(cholesky_banded(gram.T).T)
-    factor[:, -1] = 1 / factor[:, -1]
-    return factor
+    factorise_band(gram.ravel(), band)
+    return gram
 
 
-def _characterise(kernel: csc_array, factor: Array, node: int, peak: float) -> tuple[Array, float, float]:
+def _characterise(kernel: Columns, factor: Array, node: int, peak: float) -> tuple[Array, float, float]:
     """The solution for a line on one node gives the seeder's `ringing`, `unit` and `noise_gain`."""
-    upper = factor.copy().T
-    upper[-1] = 1 / upper[-1]
-    spike = (np.arange(len(factor)) == node).astype(float)
-    row = kernel @ cho_solve_banded((upper, False), spike)
-    z = np.pad(kernel.T @ row, RINGING_REACH)[node : node + 2 * RINGING_REACH + 1]
+    (rows, columns), solution = _entries(kernel), (np.arange(len(factor)) == node).astype(float)
+    solve_band(factor.ravel(), factor.shape[1] - 1, solution)
+    row = np.bincount(rows, kernel.values * solution[columns])
+    z = np.bincount(columns, kernel.values * row[rows], len(factor))
+    z = np.pad(z, RINGING_REACH)[node : node + 2 * RINGING_REACH + 1]
     outward = np.maximum(np.abs(z[RINGING_REACH:]), np.abs(z[RINGING_REACH::-1]))
     prominence = z.max() - z.min()
     ringing = 2 * np.maximum.accumulate(outward[::-1])[::-1] / prominence
@@ -87,14 +84,13 @@ def _build(optics: Tables, cache: FactorCache) -> Seeder:
     nodes = even_grid(centres, fwhm, NODES_PER_FWHM, 1.0)
     binned = optics._replace(x=centres, lookup=lookup_for(centres), inverse_fwhm=1 / fwhm, period=0.0)
     columns = kernel_columns(binned, nodes, min(float(optics.fade[6]), CUT))
-    kernel = _as_sparse(columns, centres.size)
-    columns.values[:] = kernel.data = kernel.data * (scale * fwhm)[kernel.indices] / np.sqrt(NODES_PER_FWHM)
+    columns.values[:] *= (scale * fwhm)[_entries(columns)[0]] / np.sqrt(NODES_PER_FWHM)
     overlapping = np.searchsorted(np.minimum.accumulate(columns.low[::-1])[::-1], columns.high)
     band = int(np.clip((overlapping - np.arange(nodes.size)).max() - 1, 1, nodes.size - 1))
     inputs = [np.array([ALPHA]), columns.low.astype(float), columns.high.astype(float), columns.values]
     factor = cache.get(inputs, (nodes.size, band + 1), lambda: _factorise(columns, band))
     central = int(np.searchsorted(nodes, centres[centres.size // 2]))
-    return Seeder(edges, centres, scale, nodes, columns, factor, *_characterise(kernel, factor, central, optics.peak))
+    return Seeder(edges, centres, scale, nodes, columns, factor, *_characterise(columns, factor, central, optics.peak))
 
 
 def _covering_axis(calibration: Calibration, sampling: Sampling, tables: Tables) -> Array | None:

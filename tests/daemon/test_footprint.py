@@ -34,10 +34,10 @@ def test_solving_loads_none_of_the_large_parts_of_scipy(name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's memory map")
-def test_a_fabry_perot_daemon_holds_neither_the_parser_nor_scipys_signal_module(bench):
+def test_a_fabry_perot_daemon_holds_neither_pydantic_nor_scipy(bench):
     with simulate("rigol-scope", paced=False) as simulation:
         daemon = bench.start(simulation.instrument, calibration=simulation.calibration)
         bench.published(3)
         mapped = Path(f"/proc/{daemon.process.pid}/maps").read_text()
         daemon.stop()
-    assert [name for name in ("pydantic", "scipy/signal", "scipy/optimize", "scipy/stats") if name in mapped] == []
+    assert [name for name in ("pydantic", "/scipy/") if name in mapped] == []

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.sparse import eye_array
 from synthetic import AXIS, assert_lines, calibration, noisy, spectrum
 
 from linestream.solver.pool import SolverPool
@@ -14,9 +13,9 @@ SCAN = noisy(spectrum([20, 40], 100))
 
 @pytest.fixture
 def factorised(monkeypatch):
-    """One entry for each call of LAPACK's banded Cholesky."""
-    calls, real = [], seeder.cholesky_banded
-    monkeypatch.setattr(seeder, "cholesky_banded", lambda matrix: calls.append(matrix.shape) or real(matrix))
+    """One entry for each call of the banded Cholesky."""
+    calls, real = [], seeder.factorise_band
+    monkeypatch.setattr(seeder, "factorise_band", lambda matrix, band: calls.append(matrix.shape) or real(matrix, band))
     return calls
 
 
@@ -78,12 +77,14 @@ def test_a_cache_that_cannot_be_written_only_warns(tmp_path, caplog):
 def test_the_banded_substitution_solves_equation_6():
     sampling = sample(calibration(), AXIS)
     refiner = Refiner(calibration(), sampling, seeder.Seeders(calibration(), FactorCache(None), for_many_axes=False))
-    kernel = seeder._as_sparse(refiner.seeder.kernel, refiner.seeder.centres.size)
+    columns, kernel = refiner.seeder.kernel, np.zeros((refiner.seeder.centres.size, refiner.seeder.nodes.size))
+    for k, (low, high, origin) in enumerate(zip(*columns[:3], strict=True)):
+        kernel[low:high, k] = columns.values[origin + low : origin + high]
     binned = noisy(spectrum([20, 40], 100, refiner.seeder.centres))
     seeds = refiner.new_core().objective.seeds
     np.asarray(seeds.binned)[:] = binned
     seeds.regularise()
-    dense = (seeder.ALPHA * eye_array(kernel.shape[1]) + kernel.T @ kernel).toarray()
+    dense = seeder.ALPHA * np.eye(kernel.shape[1]) + kernel.T @ kernel
     assert np.asarray(seeds.solution)[seeds.band :] == pytest.approx(np.linalg.solve(dense, kernel.T @ binned))
 
 
