@@ -9,7 +9,7 @@ COMPILED := $(shell grep -rl --include='*.py' '^. Compiled by Cython' linestream
 build_apart = $(BIN)/python setup.py --quiet build --build-base build/$(1) --build-lib build/$(1)/lib
 test_apart = $(BIN)/pytest -o 'pythonpath=build/$(1)/lib tests .' tests/solver tests/tracking $(ARGS)
 
-.PHONY: demo test test-checked test-asan test-arm wheels lint bench soak clean
+.PHONY: demo test test-checked test-asan test-arm wheels lint bench bench-commands soak clean
 
 demo: $(CORE)
 	$(BIN)/linestream demo
@@ -46,6 +46,9 @@ lint: $(READY)
 
 bench: $(CORE)
 	$(BIN)/python -m benchmarks.solver $(ARGS)
+
+bench-commands: $(CORE)
+	$(BIN)/python -m benchmarks.commands $(ARGS)
 
 soak: $(CORE)
 	$(BIN)/python -m benchmarks.soak

@@ -1,5 +1,6 @@
 """`calibrate`, `solve` and `solve_series`. docs/reference/python.md describes them."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -230,11 +231,10 @@ class _Series:
 
 def _one_thread() -> AbstractContextManager[object]:
     """Threads slow the small matrices here many times over, so the commands do without them too."""
-    return _blas().limit(limits=1)  # type: ignore[no-any-return]
+    return _blas(with_scipy="scipy.linalg" in sys.modules).limit(limits=1)  # type: ignore[no-any-return]
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 - it brings a BLAS of its own
-
+def _blas(with_scipy: bool) -> ThreadpoolController:
+    """Find the libraries that are loaded. SciPy brings a BLAS of its own, so they are sought again once it is."""
     return ThreadpoolController().select(user_api="blas")

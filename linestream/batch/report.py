@@ -25,8 +25,8 @@ class PlotRequest(NamedTuple):
     is_batch: bool
 
 
-class Report:
-    """`failures` holds the messages of the files and scans that gave no result."""
+class BatchReport:
+    """Takes the outcomes in their order. `failures` holds the messages of the files and scans that gave no result."""
 
     def __init__(self, printer: ResultPrinter, analysis: AnalysisConfig, plot: PlotRequest | None) -> None:
         self.failures: set[str] = set()

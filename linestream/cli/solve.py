@@ -63,7 +63,7 @@ def solve(
     from linestream.batch.engine import solve_scans
     from linestream.batch.files import FileBatch
     from linestream.batch.opening import open_workers
-    from linestream.batch.report import PlotRequest, Report
+    from linestream.batch.report import BatchReport, PlotRequest
     from linestream.drivers.formats import ScanFileError
     from linestream.processing.scan_solver import ScanSolver
     from linestream.solver.calibration.schema import CalibrationError
@@ -78,7 +78,7 @@ def solve(
         calibration, corrections = settings.resolve(batch)
         with open_workers(jobs, scheduler) as workers:
             printer = ResultPrinter(form, ("file", "scan"), (*DAEMON_COLUMNS, *SAVED_SCAN_COLUMNS), events)
-            report = Report(printer, settings.analysis, PlotRequest(plot, log, len(files) > 1) if plot else None)
+            report = BatchReport(printer, settings.analysis, PlotRequest(plot, log, len(files) > 1) if plot else None)
             scans = batch.scans(corrections, workers, report.fail, report.note)
             progress.begin("solving", len(files))
             for origin, solved in solve_scans(scans, ScanSolver(calibration, memory), workers):

@@ -5,7 +5,7 @@ cd "$(dirname "$0")/../.."
 architecture=${1:?usage: run.sh arm64|armhf}
 shift
 folder=$PWD/build/$architecture
-packages=(pyserial pyvisa pyvisa-py rich click cython hypothesis pytest pytest-timeout)
+packages=(pyserial pyvisa pyvisa-py rich click lazy-loader cython hypothesis pytest pytest-timeout)
 case $architecture in
 arm64) qemu=qemu-aarch64-static processor=cortex-a53 triplet=aarch64-linux-gnu machine=aarch64 python=3.11 ;;
 armhf) qemu=qemu-arm-static processor=cortex-a7 triplet=arm-linux-gnueabihf machine=armv7l python=3.13 ;;
