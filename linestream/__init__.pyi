@@ -1,8 +1,8 @@
 from .api.functions import calibrate as calibrate
 from .api.functions import solve as solve
 from .api.functions import solve_series as solve_series
-from .api.inputs import LinestreamWarning as LinestreamWarning
-from .api.inputs import read as read
+from .api.messages import LinestreamWarning as LinestreamWarning
+from .api.reading import read as read
 from .client.control import Control as Control
 from .client.journal import Journal as Journal
 from .client.result import StreamResult as StreamResult

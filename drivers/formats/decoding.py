@@ -27,6 +27,8 @@ def read_bytes(path: Path) -> bytes:
     """Return the file's content. Pipes are welcome; devices, which may never end, are not."""
     try:
         status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise ScanFileError(f"is a folder; name the files in it, as with {path / '*.csv'} in a shell")
         if stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode):
             raise ScanFileError("is a device, not a file")
         if status.st_size <= MAX_BYTES:

@@ -1,9 +1,11 @@
 """Defines the reader's options, and the error with which it refuses a file."""
 
+import re
 from typing import Annotated, Literal
 
 import msgspec
 
+from linestream.base import toml_input
 from linestream.drivers.common import range_bounds
 
 
@@ -53,9 +55,10 @@ class ReadOptions(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_
 
 def options_from_flags(flags: dict[str, object]) -> ReadOptions:
     """Validate command-line values, keyed by option name. Raises ScanFileError."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    if isinstance(scale := given.get("scale"), str):
+        given["scale"] = scale.lower()  # People write dB.
     try:
-        return msgspec.convert(flags, ReadOptions)
-    except msgspec.ValidationError as error:
-        cause, _, key = str(error).partition(" - at `$.")
-        cause = cause.replace("enum ", "").replace("`", "").lower() if key else cause
-        raise ScanFileError(f"--{key.strip('`')}: {cause}; see --help" if key else cause) from None
+        return toml_input.convert(given, ReadOptions)
+    except ValueError as error:
+        raise ScanFileError(re.sub(r"^(?=\w+: )", "--", str(error))) from None

@@ -53,18 +53,23 @@ def parse_scans(raw: bytes, path: str | PathLike[str], options: ReadOptions) -> 
     """Do the half that may run on another machine; `path` only names the file. Raises ScanFileError."""
     notes: list[str] = []
     with errors_at(path, ScanFileError):
-        with np.errstate(all="ignore"):
-            tables = _tables(raw, options, notes)
-            named = [each for table in tables for each in _scans(table, Path(path).name, options, notes)]
-        named = [(name or f"scan {number}", scan) for number, (name, scan) in enumerate(named, 1)]
-        if options.range is not None:
-            named = within_range(named, *range_bounds(options.range), notes)
+        return scans_in(_tables(raw, options, notes), Path(path).name, options, notes)
+
+
+@np.errstate(all="ignore")
+def scans_in(tables: list[DataTable], identity: str, options: ReadOptions, notes: list[str]) -> ScanFile:
+    """Take the steps that follow the tables, and add to the `notes` so far. Raises ScanFileError."""
+    named = [each for table in tables for each in _scans(table, identity, options, notes)]
+    named = [(name or f"scan {number}", scan) for number, (name, scan) in enumerate(named, 1)]
+    if options.range is not None:
+        named = within_range(named, *range_bounds(options.range), notes)
     if options.range is not None or options.ramp is not None:
         # If these are Fabry–Pérot traces, the user has seen to it that the ramp does not turn in them.
         named = [(name, replace(scan, sweep=SweepState(one_slope=True))) for name, scan in named]
     return ScanFile([scan for _, scan in named], [name for name, _ in named], list(dict.fromkeys(notes))[:_MAX_NOTES])
 
 
+@np.errstate(all="ignore")
 def _tables(raw: bytes, options: ReadOptions, notes: list[str]) -> list[DataTable]:
     tables = read_binary(raw, options, notes)
     if tables is None:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from itertools import chain, islice
 from numbers import Integral
@@ -12,10 +12,12 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from linestream.api.inputs import as_scans, as_source, beside, naming_keywords, warn, with_details
+from linestream.api.inputs import as_scans, as_source, beside, with_details
+from linestream.api.messages import naming_keywords, warn
 from linestream.api.settings import FilePath, SolveSettings
 from linestream.batch.engine import kept_solver
 from linestream.drivers.scan import Scan, SweepState
+from linestream.output.results import as_table
 from linestream.processing.corrections import Corrections
 from linestream.processing.scan_solver import ScanSolver, Solved
 from linestream.solver.calibration.schema import Calibration, CalibrationError
@@ -25,15 +27,19 @@ from linestream.tracking.tracked import AlarmEvent
 from linestream.tracking.tracker import LineTracker
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class ScanResult(Result):
     """A `Result` whose lines also have a `track` and a `name`, with the calibration and the config's answers."""
 
-    calibration: Calibration = field(repr=False)
+    calibration: Calibration
     watched: dict[str, Reading]
     alarms: tuple[str, ...]
     events: tuple[AlarmEvent, ...]
     axis_shift: float | None
+
+    def __repr__(self) -> str:
+        """Return the table that `linestream solve` prints."""
+        return as_table(self.as_dict() | {"unit": self.unit, "watched": self.watched, "alarms": self.alarms}, {})
 
 
 def calibrate(
@@ -198,9 +204,11 @@ class _Series:
         return beside(self._first[0], kind, given)
 
     def calibrate(self, scale: SweepState | None, corrections: Corrections, absorption: bool) -> Calibration:
-        from linestream.processing.self_calibration import MAX_SCANS, self_calibrate
+        from linestream.processing.self_calibration import MAX_SCANS, check_one_instrument, self_calibrate
 
         self._first += islice(self._rest, MAX_SCANS - 1 if self._may_be_endless else None)
+        if scale is None:  # One file may hold several ranges, such as the orders of an echelle.
+            check_one_instrument([*{scan.identity: scan for scan in reversed(self._first)}.values()])
         with _one_thread():
             findings = self_calibrate(self._first, scale, corrections, absorption, may_be_rough=True)
         warn("there is no calibration, so the narrowest lines were taken for the instrument's shape")

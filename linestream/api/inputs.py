@@ -1,71 +1,18 @@
-"""Turns what a Python user passes into scans, and the commands' messages into Python's."""
+"""Turns what a Python user passes into scans."""
 
-import re
-import sys
-import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from linestream.api.settings import FilePath
 from linestream.base.arrays import Array
+from linestream.base.units import known_unit
 from linestream.drivers.scan import Scan, float_array
 from linestream.processing.references import Source, processed_column
-
-_PACKAGE = str(Path(__file__).parents[1])
-
-
-class LinestreamWarning(UserWarning):
-    """Something that the commands would print as a note."""
-
-
-def warn(message: str) -> None:
-    """Warn, in the name of the first caller outside this package."""
-    frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(_with_keywords(message), LinestreamWarning, level)
-
-
-@contextmanager
-def naming_keywords() -> Iterator[None]:
-    """Let an error that names a command's option name the keyword instead."""
-    try:
-        yield
-    except ValueError as error:
-        error.args = (_with_keywords(str(error)),)
-        raise
-
-
-def _with_keywords(message: str) -> str:
-    message = message.replace("; see --help", "").replace(", or `invert = true` in a config", " to `read`")
-    message = re.sub(r"--(invert|absorption|absorbance|vacuum)\b(?!:)", r"\1=True", message)
-    return re.sub(r"(?<![\w/-])--([a-z]+(?:-[a-z]+)*)(:?)", lambda m: m[1].replace("-", "_") + (m[2] or "="), message)
-
-
-def read(path: FilePath, **options: Any) -> list[Scan]:
-    """Return the scans in a file. The options are those of `linestream convert`, such as `columns=["counts"]`.
-
-    Raises:
-        ValueError: if the file cannot be read, or could be read in more than one way.
-    """
-    from linestream.drivers.formats import read_scans
-    from linestream.drivers.formats.options import options_from_flags
-
-    given = {"columns" if key == "column" else key: value for key, value in options.items() if value is not None}
-    if isinstance(given.get("columns"), str | int):
-        given["columns"] = [given["columns"]]
-    with naming_keywords():
-        content = read_scans(path, options_from_flags(given))
-    for note in content.notes:
-        warn(f"{fspath(path)}: {note}")
-    return content.scans
 
 
 def as_source(given: Any) -> Source | None:
@@ -78,33 +25,52 @@ def as_scans(name: str, given: Any, values: Any = None, axis: Array | None = Non
     """Yield the checked scans of an argument. Raises ValueError or TypeError, which name it.
 
     Args:
-        given: a Scan, a path, a pair (axis, values), a pandas object whose index is the axis, a table whose first
-            column is the axis, or several of those. With `values`, it is their axis.
+        given: a Scan, a path, a pair (axis, values), a Series whose index is the axis, a DataFrame, an array whose
+            first column or row is the axis, or several of those. With `values`, it is their axis.
         values: (samples,) or (scans, samples).
         axis: if this is known, `given` may also be bare values.
     """
+    if hasattr(given, "to_pandas"):  # as xarray's and Astropy's types have
+        given = given.to_pandas()
     if values is not None:
+        if isinstance(given, Scan | str | PathLike):
+            raise TypeError("values: may only follow an axis; give the other arguments by keyword, as in calibration=")
         yield from _on_axis(given, values)
     elif isinstance(given, Scan):
         yield given.checked()
     elif isinstance(given, str | PathLike):
-        yield from read(given)
+        yield from _read(given)
     elif not isinstance(given, Iterable) or isinstance(given, bytes | dict):
         raise TypeError(f"{name}: must be a Scan, a path, or an axis and values, not {type(given).__name__}")
-    elif hasattr(given, "iloc") and not _has_default_index(given):
-        yield from _on_axis(given.index, given)  # type: ignore[attr-defined]
     elif _is_pair(given, must_be_ordered=axis is not None):
         yield from _on_axis(*given)
     elif not (hasattr(given, "ndim") or _is_row(given)):
         for each in given:
             yield from as_scans(name, each, axis=axis)
-    elif getattr(given, "ndim", 1) == 2 and _has_axis_column(table := _plain(given)):
-        yield from _on_axis(table[:, 0], table[:, 1:].T)
-    elif axis is not None:
-        with _prefixed(name):
+    else:
+        yield from _from_array(name, given, axis)
+
+
+def _read(given: Any) -> list[Scan]:
+    from linestream.api.reading import read  # Arrays have no need of the readers.
+
+    return read(given)
+
+
+def _from_array(name: str, given: Any, axis: Array | None) -> Iterator[Scan]:
+    table, is_pandas = _plain(given), hasattr(given, "iloc")
+    if getattr(table, "ndim", 1) == 2 and len(table) < table.shape[1]:
+        table = table.T
+    has_axis = getattr(table, "ndim", 1) == 2 and table.shape[1] > 1 and _is_ordered(table[:, 0])
+    if axis is not None and not has_axis and not (is_pandas and type(given.index).__name__ != "RangeIndex"):
+        try:
             yield from _on_axis(axis, given)
-    elif hasattr(given, "iloc"):
-        yield from _on_axis(given.index, given)  # type: ignore[attr-defined]
+        except ValueError as error:
+            raise ValueError(f"{name}: {str(error).removeprefix('values: ')}") from None
+    elif is_pandas:
+        yield from _read(given) if given.ndim == 2 else _on_axis(given.index, given)
+    elif has_axis:
+        yield from _on_axis(table[:, 0], table[:, 1:].T)
     else:
         raise TypeError(f"{name}: an array needs its axis; give the axis and then the values")
 
@@ -166,14 +132,6 @@ def _is_pair(given: Any, must_be_ordered: bool) -> bool:
     return True
 
 
-def _has_axis_column(table: Any) -> bool:
-    return bool(table.shape[0] > table.shape[1] > 1 and _is_ordered(table[:, 0]))
-
-
-def _has_default_index(given: Any) -> bool:
-    return type(given.index).__name__ == "RangeIndex"
-
-
 def _on_axis(axis: Any, values: Any) -> Iterator[Scan]:
     positions = float_array("axis", _plain(axis))
     values = _plain(values).T if hasattr(values, "columns") else _plain(values)
@@ -181,7 +139,7 @@ def _on_axis(axis: Any, values: Any) -> Iterator[Scan]:
         raise TypeError(f"values: must be a sequence of numbers, not {type(values).__name__}")
     if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[0] == positions.size != values.shape[1]:
         values = values.T
-    blank = Scan(positions, positions).checked()
+    blank = Scan(positions, positions, known_unit(str(getattr(axis, "unit", "")))).checked()
     for row in values if _is_row(next(iter(values), None)) else [values]:
         yield replace(blank, values=float_array("values", _plain(row), positions.size))
 
@@ -191,11 +149,3 @@ def _plain(given: Any) -> Any:
     if not hasattr(given, "isna"):
         return given
     return np.where(given.isna(), np.nan, given.to_numpy(object))
-
-
-@contextmanager
-def _prefixed(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{name}: {str(error).removeprefix('values: ')}") from None

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from os import PathLike
+from os.path import expanduser
 from pathlib import Path
 from typing import Any, Protocol, Self
 
@@ -84,7 +85,7 @@ def _loaded(given: Calibration | FilePath | None) -> Calibration | None:
     if not isinstance(given, str | PathLike):
         raise TypeError(f"calibration: must be a Calibration or a path, not {type(given).__name__}")
     with errors_at(given, raised=CalibrationError):
-        text = toml_input.read_text(Path(given))
+        text = toml_input.read_text(Path(expanduser(given)))  # noqa: PTH111 - Path's fails on "~a.toml"
     return _parsed(text, str(given))
 
 

@@ -1,6 +1,6 @@
 """Reads the files of `linestream solve`: the scans, their darks and references, and a few to calibrate on."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
@@ -13,7 +13,7 @@ from linestream.batch.workers import Workers
 from linestream.drivers.formats import ReadOptions, ScanFile, ScanFileError, read_scans
 from linestream.drivers.formats.reader import load_bytes, parse_scans
 from linestream.drivers.scan import Scan, SweepState
-from linestream.output.messages import complain, file_names, print_notes
+from linestream.output.messages import Remarks, complain, file_names, print_notes
 from linestream.output.progress import ProgressLine
 from linestream.processing.corrections import Corrections
 from linestream.processing.errors import RequestError
@@ -40,8 +40,8 @@ class Origin:
 class FileBatch:
     """Files whose scans make one series. Each is read only once, since it may be a pipe."""
 
-    def __init__(self, paths: Sequence[Path], options: ReadOptions, progress: ProgressLine) -> None:
-        self._paths, self._options, self._progress = paths, options, progress
+    def __init__(self, paths: Sequence[Path], options: ReadOptions, remarks: Remarks, progress: ProgressLine) -> None:
+        self._paths, self._options, self._remarks, self._progress = paths, options, remarks, progress
         self._read_early: dict[Path, ScanFile] = {}
 
     def blanks(self, kind: str, given: Path | Sequence[Path]) -> list[Scan]:
@@ -64,23 +64,20 @@ class FileBatch:
     def calibrate(self, scale: SweepState | None, corrections: Corrections, absorption: bool) -> Calibration:
         """Return the calibration that the scans give of themselves, and say what it assumes. Raises RequestError."""
         from linestream.output.calibration_report import report
-        from linestream.processing.self_calibration import self_calibrate, share_a_range, spread
+        from linestream.processing.self_calibration import check_one_instrument, self_calibrate, spread
 
         contents = [_parsed(self._options, self._loaded(path)) for path in spread(self._paths, MAX_CALIBRATION_FILES)]
         self._read_early = files = {path: each for path, each in contents if isinstance(each, ScanFile)}
         if not files:
             raise RequestError(contents[0][1])
+        for path, content in files.items():
+            self._note(path, content, corrections)
         self._progress.begin("calibrating")
         with errors_at(file_names([*files]), RequestError):
-            if scale is None and not share_a_range([each.scans[0] for each in files.values()]):
-                raise RequestError("the axes differ, so solve the files apart, or give --calibration")
+            if scale is None:
+                check_one_instrument([each.scans[0] for each in files.values()])
             scans = [scan for each in files.values() for scan in each.scans]
-            try:
-                findings = self_calibrate(scans, scale, corrections, absorption, may_be_rough=True)
-            except RequestError:
-                for path, content in files.items():  # The reader's choice of columns may be the cause.
-                    print_notes(path, content.notes)
-                raise
+            findings = self_calibrate(scans, scale, corrections, absorption, may_be_rough=True)
         assumed = f"the narrowest {'dips' if findings.calibration.solver.absorption else 'lines'} were taken for the "
         assumed += "instrument's shape" + ("" if scale else ", and the axis was not corrected")
         complain(f"no --calibration, so {assumed}:", *report(findings))
@@ -88,20 +85,22 @@ class FileBatch:
             complain(f"warning: {warning}")
         return findings.calibration
 
-    def scans(
-        self, corrections: Corrections, workers: Workers, fail: Callable[[str], None], note: Callable[[Path, str], None]
-    ) -> Iterator[tuple[Origin, Scan, Corrections]]:
-        """Yield each scan. A file that cannot be read goes to `fail`, and the reader's remarks go to `note`."""
-        is_corrected = corrections.dark is not None or corrections.reference is not None
+    def scans(self, corrections: Corrections, workers: Workers) -> Iterator[tuple[Origin, Scan, Corrections]]:
+        """Yield each scan. A file that cannot be read is reported, and passed over."""
         for path, content in self._contents(workers):
             if not isinstance(content, ScanFile):
-                fail(str(content))
+                self._remarks.fail(str(content))
                 continue
-            for remark in content.notes:
-                if not (is_corrected and remark.startswith("to correct by")):
-                    note(path, remark)
+            if path not in self._read_early:
+                self._note(path, content, corrections)
             for number, (name, scan) in enumerate(zip(content.names, content.scans, strict=True), 1):
                 yield Origin(path, number, len(content.scans), name), scan, corrections
+
+    def _note(self, path: Path, content: ScanFile, corrections: Corrections) -> None:
+        is_corrected = corrections.dark is not None or corrections.reference is not None
+        for note in content.notes:
+            if not (is_corrected and note.startswith("to correct by")):
+                self._remarks.note(path, note)
 
     def _contents(self, workers: Workers) -> Iterator[_Content]:
         """Have the workers parse the small files, since that takes as long as solving them."""

@@ -1,12 +1,11 @@
 """Tracks, prints and draws the results of `linestream solve` as they come."""
 
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 from linestream.base.text import printable
 from linestream.batch.files import Origin
-from linestream.output.messages import complain
+from linestream.output.messages import Remarks, complain
 from linestream.output.results import ResultPrinter
 from linestream.processing.scan_solver import Solved
 from linestream.solver.result import Result
@@ -14,7 +13,6 @@ from linestream.tracking.config import AnalysisConfig
 from linestream.tracking.tracker import LineTracker
 
 MAX_PLOTS = 200
-MAX_REPEATS = 3  # of one note
 
 
 class PlotRequest(NamedTuple):
@@ -26,44 +24,31 @@ class PlotRequest(NamedTuple):
 
 
 class BatchReport:
-    """Takes the outcomes in their order. `failures` holds the messages of the files and scans that gave no result."""
-
-    def __init__(self, printer: ResultPrinter, analysis: AnalysisConfig, plot: PlotRequest | None) -> None:
-        self.failures: set[str] = set()
-        self._printer, self._plot = printer, plot
+    def __init__(
+        self, printer: ResultPrinter, analysis: AnalysisConfig, plot: PlotRequest | None, remarks: Remarks
+    ) -> None:
+        self._printer, self._plot, self._remarks = printer, plot, remarks
         self._tracker = LineTracker(analysis, self._warn)
         self._warnings: set[str] = set()
-        self._notes: Counter[str] = Counter()
         self._solved = 0
 
     def add(self, origin: Origin, solved: Solved) -> None:
         if solved.failure:
             is_mismatch = "calibration_mismatch" in solved.result.flags
-            self.fail(f"{origin.path}: {'the calibration does not suit this axis: ' * is_mismatch}{solved.failure}")
+            cause = "the calibration does not suit this axis: " * is_mismatch + solved.failure
+            self._remarks.fail(f"{origin.path}: {cause}")
             return
         self._solved += 1
         for note in solved.notes(is_first=origin.number == 1):
-            self.note(origin.path, note)
+            self._remarks.note(origin.path, note)
         tracked = solved.track(self._tracker)
         labels = {"file": str(origin.path), "scan": origin.number, "name": origin.name, "unit": solved.unit}
         self._printer.print(labels | tracked.as_dict())
         if self._plot and self._solved <= MAX_PLOTS:
             self._draw(self._plot, origin, solved, tracked.result)
 
-    def note(self, path: Path, note: str) -> None:
-        self._notes[note] += 1
-        if self._notes[note] <= MAX_REPEATS:
-            complain(f"{path}: {note}")
-
-    def fail(self, message: str) -> None:
-        if message not in self.failures:
-            complain(message)
-        self.failures.add(message)
-
     def finish(self) -> None:
-        for note, count in self._notes.items():
-            if count > MAX_REPEATS:
-                complain(f"{count - MAX_REPEATS} more of the scans: {note}")
+        self._remarks.sum_up()
         if self._plot and self._solved > MAX_PLOTS:
             complain(f"drew only the first {MAX_PLOTS} of {self._solved} scans")
 

@@ -3,12 +3,10 @@
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from concurrent.futures import BrokenExecutor, Future
+from typing import TypeVar
 
 from linestream.processing.errors import RequestError
-
-if TYPE_CHECKING:
-    from concurrent.futures import Future
 
 TASKS_PER_SLOT = 2  # one being solved and one waiting, so that no worker idles while an answer travels
 Task = TypeVar("Task")
@@ -16,7 +14,7 @@ Answer = TypeVar("Answer")
 
 
 class ClusterError(RequestError):
-    """The cluster cannot do the work. The message names the cause."""
+    """The workers cannot do the work. The message names the cause."""
 
 
 class Workers:
@@ -46,12 +44,15 @@ class Processes(Workers):
 
     def map(self, work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
         waiting: deque[Future[Answer]] = deque()
-        for task in tasks:
-            waiting.append(self._pool.submit(work, task))
-            if len(waiting) > TASKS_PER_SLOT * self.slots:
+        try:
+            for task in tasks:
+                waiting.append(self._pool.submit(work, task))
+                if len(waiting) > TASKS_PER_SLOT * self.slots:
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+        except BrokenExecutor:
+            raise ClusterError("--jobs: a process was killed; if memory is short, use fewer") from None
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

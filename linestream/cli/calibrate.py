@@ -8,7 +8,7 @@ import click
 
 from linestream.base.errors import errors_at
 from linestream.base.text import printable
-from linestream.cli.options import fsr_option, log_option, sidebands_option, with_read_options
+from linestream.cli.options import fsr_option, log_option, scan_file, sidebands_option, with_read_options
 from linestream.cli.refusal import refusing
 from linestream.output.messages import complain, file_names, print_notes
 from linestream.output.progress import ProgressLine
@@ -23,7 +23,7 @@ _LAMPS = "ar, cd, h, he, hg, kr, ne, xe, or as in hg,ar"
 
 
 @click.command(short_help="Measure an instrument from lamp scans.")
-@click.argument("files", nargs=-1, required=True, type=Path, metavar="FILE...")
+@click.argument("files", nargs=-1, required=True, type=scan_file, metavar="FILE...")
 @click.option("--output", "-o", required=True, type=Path, metavar="TOML", help="The calibration file to write.")
 @click.option("--lamp", multiple=True, metavar="GASES", help=f"Also correct the wavelengths: {_LAMPS}.")
 @click.option("--lines", type=Path, metavar="FILE", help="Correct them by your own list of lines, as well or instead.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from linestream.cli.options import with_read_options
+from linestream.cli.options import scan_file, with_read_options
 from linestream.cli.refusal import refusing
 from linestream.output.messages import print_notes
 from linestream.output.progress import ProgressLine
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @click.command(short_help="Print a scan file as plain CSV.")
-@click.argument("file", type=Path)
+@click.argument("file", type=scan_file)
 @click.option("--full", is_flag=True, help="Also print the errors, the clipping level and the medium.")
 @with_read_options
 def convert(file: Path, full: bool, read_options: "ReadOptions") -> None:

@@ -19,7 +19,7 @@ _WAIT_SECONDS = {"set": 10.0, "reload": 60.0} | dict.fromkeys((*_AVERAGING, "sca
 
 
 @click.command(short_help="Change settings, pause, take a dark or reload.")
-@click.argument("command", type=click.Choice([*_QUERIES, *_WAIT_SECONDS]))
+@click.argument("command", type=click.Choice([*_QUERIES, *_WAIT_SECONDS]), metavar="COMMAND")
 @click.argument("values", nargs=-1, metavar="[KEY=VALUE]...")
 @click.option("--daemon", "-d", metavar="DAEMON", help="Its control address or config [default: tcp://127.0.0.1:5557]")
 @click.option(
@@ -35,6 +35,7 @@ def ctl(
 ) -> None:
     """Ask a daemon something or change it, and print its answer as JSON.
 
+    COMMAND is describe, health, status, get, set, pause, resume, dark, reference, reload or scan.
     `set` takes the settings as KEY=VALUE. `dark` and `reference` take scans=N, where 0 forgets the present one.
     """
     from linestream.client.request import ask, order

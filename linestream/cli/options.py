@@ -47,6 +47,11 @@ _READ_OPTIONS = (
 )
 
 
+def scan_file(text: str) -> Path:
+    """Return the path that an argument names, where "-" stands for standard input."""
+    return Path("/dev/stdin" if text == "-" else text)
+
+
 def format_option(default: Format = Format.table) -> Decorator:
     text = "csv has a row for each line; wide, one for each scan, with the watches."
     return click.option("--format", "form", type=click.Choice(Format), default=default, show_default=True, help=text)

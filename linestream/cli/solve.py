@@ -9,6 +9,7 @@ import click
 
 from linestream.cli import options
 from linestream.cli.refusal import BAD_INPUT, refusing
+from linestream.output.messages import Remarks
 from linestream.output.plots.figure import check_destination
 from linestream.output.progress import ProgressLine
 from linestream.output.results import DAEMON_COLUMNS, SAVED_SCAN_COLUMNS, Format, ResultPrinter
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @click.command(short_help="Find the lines in scan files.")
-@click.argument("files", nargs=-1, required=True, type=Path, metavar="FILE...")
+@click.argument("files", nargs=-1, required=True, type=options.scan_file, metavar="FILE...")
 @click.option("--calibration", "-c", type=Path, metavar="TOML", help="Without it, the scans calibrate themselves.")
 @click.option("--config", type=Path, metavar="TOML", help="Take its calibration, corrections, names and watches.")
 @options.format_option()
@@ -68,22 +69,25 @@ def solve(
     from linestream.processing.scan_solver import ScanSolver
     from linestream.solver.calibration.schema import CalibrationError
 
+    remarks = Remarks()
     with refusing(CalibrationError, RequestError, ScanFileError), ProgressLine("reading") as progress:
         settings = SolveSettings(dark=dark or None, reference=reference or None, **given).with_config(config)
         if events and not settings.analysis.watching.alarms:
             raise RequestError("--events needs a --config that has an [[alarm]]")
         if plot:
             check_destination(plot)
-        batch = FileBatch(files, read_options, progress)
+        batch = FileBatch(files, read_options, remarks, progress)
         calibration, corrections = settings.resolve(batch)
         with open_workers(jobs, scheduler) as workers:
             printer = ResultPrinter(form, ("file", "scan"), (*DAEMON_COLUMNS, *SAVED_SCAN_COLUMNS), events)
-            report = BatchReport(printer, settings.analysis, PlotRequest(plot, log, len(files) > 1) if plot else None)
-            scans = batch.scans(corrections, workers, report.fail, report.note)
+            picture = PlotRequest(plot, log, len(files) > 1) if plot else None
+            report = BatchReport(printer, settings.analysis, picture, remarks)
             progress.begin("solving", len(files))
-            for origin, solved in solve_scans(scans, ScanSolver(calibration, memory), workers):
+            for origin, solved in solve_scans(
+                batch.scans(corrections, workers), ScanSolver(calibration, memory), workers
+            ):
                 report.add(origin, solved)
                 progress.advance(1 / origin.count)
     report.finish()
-    if report.failures:
+    if remarks.failures:
         sys.exit(BAD_INPUT)

@@ -1,6 +1,7 @@
 """Prints the commands' messages on standard error."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +10,8 @@ from linestream.base.text import printable
 
 if TYPE_CHECKING:
     from linestream.client.result import StreamResult
+
+MAX_REPEATS = 3  # of one note
 
 
 def complain(*lines: object) -> None:
@@ -20,6 +23,29 @@ def print_notes(file: object, notes: Iterable[str]) -> None:
     """Tell the user what the reader picked or changed."""
     for note in notes:
         complain(f"{file}: {note}")
+
+
+class Remarks:
+    """Prints the notes and the failures of a batch, but not again and again."""
+
+    def __init__(self) -> None:
+        self.failures: set[str] = set()
+        self._notes: Counter[str] = Counter()
+
+    def note(self, file: Path, note: str) -> None:
+        self._notes[note] += 1
+        if self._notes[note] <= MAX_REPEATS:
+            complain(f"{file}: {note}")
+
+    def fail(self, message: str) -> None:
+        if message not in self.failures:
+            complain(message)
+        self.failures.add(message)
+
+    def sum_up(self) -> None:
+        for note, count in self._notes.items():
+            if count > MAX_REPEATS:
+                complain(f"{count - MAX_REPEATS} more of the scans: {note}")
 
 
 def file_names(files: Sequence[Path]) -> str:

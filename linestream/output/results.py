@@ -72,7 +72,7 @@ class ResultPrinter:
         elif self._form is Format.wide:
             self._wide.print(self._wide_row(result))
         else:
-            print(_table(result, labels | ({"file": result["file"]} if result.get("file") else {})))
+            print(as_table(result, labels | ({"file": result["file"]} if result.get("file") else {})))
         sys.stdout.flush()
 
     def print_all(self, results: Iterable[Mapping[str, Any]]) -> None:
@@ -123,16 +123,20 @@ def _csv(result: Mapping[str, Any], labels: Mapping[str, Any], columns: Sequence
     return "\n".join(map(",".join, zip(*cells, strict=False))) + "\n"
 
 
-def _table(result: Mapping[str, Any], labels: Mapping[str, Any]) -> str:
+def as_table(result: Mapping[str, Any], labels: Mapping[str, Any]) -> str:
+    """Return a result as text for people, with each value rounded at its error."""
     lines, title = result["lines"], _title(labels)
     summary = [f"{len(lines)} line{'s' * (len(lines) != 1)}", f"reduced chi2 {result['reduced_chi2']:.2f}"]
     summary += [f"{1e3 * result['solve_seconds']:.2f} ms", *result["flags"]]
     text = [f"{title}: " * bool(title) + ", ".join(summary)]
     if lines:
         unit = f" ({printable(result['unit'])})" if result.get("unit") else ""
-        rows = [(f"position{unit}", "sigma", "intensity", "sigma", "snr", "flags"), *map(_cells, lines)]
+        rows = [
+            (f"position{unit}", "sigma", "intensity", "sigma", "width", "sigma", "snr", "flags"),
+            *map(_cells, lines),
+        ]
         # Laid out by hand: Rich takes a millisecond a row, which a live stream outruns.
-        widths = [max(len(row[column]) for row in rows) for column in range(5)]
+        widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - 1)]
         text += ["  ".join(["", *map(str.rjust, numbers, widths), flags]).rstrip() for *numbers, flags in rows]
     text += [f"  watch {name}: {summary_of(reading)}" for name, reading in result.get("watched", {}).items()]
     text += [f"  {_sentence(event)}" for event in result.get("events", ())]
@@ -161,6 +165,7 @@ def _cells(line: Mapping[str, Any]) -> tuple[str, ...]:
     return (
         *with_sigma(line["position"], line["position_sigma"]),
         *with_sigma(line["intensity"], line["intensity_sigma"]),
+        *with_sigma(line.get("width", 0), line.get("width_sigma", 0)),
         f"{line.get('snr', 0):.1f}",
         " ".join([*line["flags"], *name]),
     )

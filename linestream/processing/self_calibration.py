@@ -27,11 +27,12 @@ def spread(items: Sequence[Item], limit: int) -> list[Item]:
     return list(items[:: -(-len(items) // limit)])
 
 
-def share_a_range(scans: Sequence[Scan]) -> bool:
-    """Tell whether the scans may be of one instrument."""
+def check_one_instrument(scans: Sequence[Scan]) -> None:
+    """Raise RequestError unless the scans, one from each file, cover about the same range."""
     low, high = scans[0].axis.min(), scans[0].axis.max()
     shifts = (max(abs(scan.axis.min() - low), abs(scan.axis.max() - high)) for scan in scans)
-    return all(shift <= SAME_RANGE * (high - low) for shift in shifts)
+    if max(shifts) > SAME_RANGE * (high - low):
+        raise RequestError("the axes differ, so solve the files apart, or give --calibration")
 
 
 def self_calibrate(

@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from made_traces import trace
 
 import linestream as ls
@@ -74,6 +75,11 @@ def test_an_array_alone_gives_its_lines_and_a_warning_at_the_callers_line():
         lambda y: (X, y[:, None]),
         lambda y: (np.column_stack([X, y]),),
         lambda y: (pd.DataFrame({"x": X, "y": y}),),
+        lambda y: (np.array([X, y]),),
+        lambda y: (pd.DataFrame({"y": y}, X),),
+        lambda y: (pd.DataFrame([y], columns=X),),
+        lambda y: (pd.DataFrame({"x": X, "y": y, "remark": "ok"}, 3 * np.arange(X.size) // 2),),
+        lambda y: (xr.DataArray(y, {"wavelength": X}),),
         lambda y: (Path(save("a.csv", X, y)),),
     ],
 )
@@ -146,7 +152,11 @@ def test_every_form_of_a_missing_sample_is_the_same():
         (lambda: ls.solve_series(X, [CLEAN], memory=-1), "memory: must be"),
         (lambda: ls.calibrate((X, CLEAN), lamp="argonaut"), "^lamp: "),
         (lambda: ls.calibrate([]), "scans: there are none"),
-        (lambda: ls.read(save("a.csv", X, CLEAN), colum=2), "colum"),
+        (lambda: ls.read(save("a.csv", X, CLEAN), colum=2), "did you mean columns"),
+        (lambda: ls.read(save("a.csv", X, CLEAN), scale="db"), 'give scale="linear"'),
+        (lambda: ls.read(["a.csv"]), "path: must be one path"),
+        (lambda: ls.solve(ls.Scan(X, CLEAN), CALIBRATION), "by keyword"),
+        (lambda: ls.solve_series([save("a.csv", X, noisy()), save("b.csv", X + 90, noisy())]), "the axes differ"),
     ],
 )
 def test_an_error_names_the_argument_and_the_cause(call, message):
@@ -189,6 +199,32 @@ def test_the_readers_notes_are_warnings():
         (scan,) = ls.read("a.txt")
     assert scan.values.tolist() == [5, 7, 4]
     assert ls.read("a.txt", column="Dark", range=(2, 3))[0].values.tolist() == [1, 2]
+
+
+def test_the_readers_options_may_be_numpys_numbers_and_a_range_may_be_open():
+    path = save("a.csv", X, CLEAN, -CLEAN / 100)
+    (scan,) = ls.read(path, column=np.int64(3), range=(X[590], None), scale="dB")
+    assert (scan.axis.tolist(), scan.values) == (X[590:].tolist(), pytest.approx(10 ** (-CLEAN[590:] / 1000)))
+
+
+def test_a_path_may_start_at_home(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    CALIBRATION.save("c.toml")
+    assert positions(ls.solve(f"~/{save('a.csv', X, noisy())}", calibration="~/c.toml")) == TRUE
+
+
+def test_a_data_frame_is_read_as_its_file_would_be():
+    frame = pd.DataFrame({"wavelength (nm)": X, "counts": noisy(), "error": 30.0})
+    (result,) = ls.solve_series(frame[np.arange(X.size) != 5], calibration=CALIBRATION)
+    assert (positions(result), result.noise, ls.read(frame)[0].unit) == (TRUE, pytest.approx(30, rel=0.1), "nm")
+    rows = pd.DataFrame([noisy(seed) for seed in range(3)], columns=X)
+    assert [positions(each) for each in ls.solve_series(rows, calibration=CALIBRATION)] == [TRUE] * 3
+
+
+def test_a_result_prints_as_the_commands_table():
+    summary, heading, first, *_ = repr(ls.solve(X, noisy(), calibration=CALIBRATION)).splitlines()
+    assert (summary[:7], heading.split()[5]) == ("5 lines", "width")
+    assert [float(cell) for cell in first.split()[:5:2]] == pytest.approx([507, 426, 1], rel=0.03)
 
 
 def test_an_endless_series_is_solved_as_it_comes_and_goes_past_a_bad_scan():

@@ -155,6 +155,11 @@ def test_a_killed_worker_costs_no_result(cli, nodes):
     assert lines == [(row["file"], row["scan"], [line["position"] for line in row["lines"]]) for row in expected]
 
 
+def test_a_killed_process_gives_a_message():
+    with open_workers(jobs=2) as workers, pytest.raises(ClusterError, match="a process was killed"):
+        list(workers.map(os._exit, [1]))
+
+
 def refusal(cli, address):
     done = cli("solve", *save(1, 1), "-c", "cal.toml", "--scheduler", address)
     assert (done.exit_code, done.stdout, done.stderr.count("\n")) == (2, "", 1)

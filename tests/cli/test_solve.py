@@ -85,6 +85,12 @@ def test_a_name_cannot_steer_the_terminal():
     assert "position (nm)" in done.stdout
 
 
+def test_a_scan_may_come_through_a_pipe(folder):
+    command = [sys.executable, "-m", "linestream", "solve", "-", "--format", "jsonl"]
+    done = subprocess.run(command, input=(folder / save("a.csv", 505)).read_text(), capture_output=True, text=True)
+    assert found(done.stdout) == [("/dev/stdin", 1, [505])]
+
+
 def test_method_overrides_the_calibration():
     default, paper = (solve(save("a.csv", 505.013), "--format", "jsonl", *more) for more in ([], ["--method", "paper"]))
     strongest = [max(json.loads(done.stdout)["lines"], key=lambda line: line["intensity"]) for done in (default, paper)]
@@ -108,7 +114,7 @@ def test_a_different_unit_is_mentioned():
         (["--calibration", "absent.toml"], "absent.toml: No such file"),
         (["--plot", "a.csv"], "must end in"),
         (["--plot", "absent/a.png"], "no folder"),
-        (["--scale", "log"], "--scale: invalid value 'log'"),
+        (["--scale", "log"], "--scale: choose from db, linear, not 'log'"),
         (["--encoding", "klingon"], "unknown text encoding"),
     ],
 )

@@ -50,8 +50,7 @@ def read_table(lines: list[str]) -> DataTable:
         held = [kind for label, kind in kinds.items() if any(label in block.labels for block in blocks)]
         raise ScanFileError(f"holds {held[0] if held else 'no ##XYDATA or ##XYPOINTS'}")
     limit_numbers(2 * len(spectra) * max(block.number("NPOINTS", 0) for block in spectra))
-    with np.errstate(all="ignore"):
-        curves = [_curve(block) for block in spectra]
+    curves = [_curve(block) for block in spectra]
     length = max(x.size for x, _ in curves)
     limit_numbers(2 * len(spectra) * length)
     columns: list[Column] = []

@@ -276,7 +276,7 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         read_scans(tmp_path / "huge")
 
 
-@pytest.mark.parametrize(("name", "cause"), [("absent", "No such file"), (".", "Is a directory")])
+@pytest.mark.parametrize(("name", "cause"), [("absent", "No such file"), (".", "is a folder; name the files")])
 def test_what_is_no_file_is_refused(tmp_path, name, cause):
     with pytest.raises(ScanFileError, match=cause):
         read_scans(tmp_path / name)
