@@ -1,1 +1,1 @@
-"""The service, which reads an instrument, solves its scans, records the results and publishes them."""
+"""The service reads an instrument, solves its scans, records the results and publishes them."""

@@ -17,7 +17,7 @@ _UNSYNCHRONISED_MICROSECONDS = 16_000_000
 
 
 class _Timex(ctypes.Structure):
-    """The start of `struct timex` in adjtimex(2), and room for the rest. With `modes` 0, the call only reads."""
+    """This is the start of `struct timex` in adjtimex(2), with room for the rest. With `modes` 0, a call only reads."""
 
     _fields_ = (
         ("modes", ctypes.c_uint),

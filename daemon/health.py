@@ -15,7 +15,7 @@ _NOTE_SECONDS = 86_400.0
 
 
 class Warnings:
-    """Standing warnings, by code. Changes are logged, as often as each code's rate limit allows."""
+    """Holds the standing warnings by their codes. Changes are logged, as often as each code's rate limit allows."""
 
     def __init__(self) -> None:
         self._lock = RLock()

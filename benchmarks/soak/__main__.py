@@ -1,4 +1,4 @@
-"""Measures the daemon's endurance, crash safety, latency, start and idle load on real processes. Linux only.
+"""Measures the daemon's endurance, crash safety, latency, start and idle load on real Linux processes.
 
 Run `make soak`, or `python -m benchmarks.soak --help`. The exit status is 1 if a target is missed.
 """

@@ -40,7 +40,7 @@ class Audit:
         return result
 
     def listen(self, socket: zmq.Socket[bytes], seconds: float) -> int:
-        """Returns the number of results."""
+        """Listen for so long, and return the number of results."""
         before = len(self.heard)
         until = time.monotonic() + seconds
         while (left := until - time.monotonic()) > 0:
@@ -54,7 +54,7 @@ class Audit:
             self.hear(socket)
 
     def compare(self, since: float = -math.inf, until: float = math.inf) -> None:
-        """With the results that the journal holds of this time."""
+        """Compare with the results that the journal holds of this time."""
         self.held = set()
         with JournalReader(self._state) as reader:
             for item in reader.items(since, until):
@@ -70,7 +70,7 @@ class Audit:
                     self._gaps.add(item)
 
     def figures(self, may_prune: bool = False) -> Iterator[Figure]:
-        """After a last comparison. A result that the journal lacks is accounted for if a limit pruned it."""
+        """Compare a last time. A result that the journal lacks is accounted for if a limit pruned it."""
         self.compare()
         markers = [segment for segment in list_segments(self._state) if segment.state == "pruned"]
         pruned_until = {marker.run: marker.last or 0 for marker in markers}

@@ -1,4 +1,4 @@
-"""A clock that jumps, a disk that stalls and a disk that fills, for one daemon. The tests use them too. Linux only."""
+"""Gives one daemon on Linux a clock that jumps, or a disk that stalls or fills. The tests use this too."""
 
 import errno
 import struct
@@ -40,7 +40,7 @@ class FaultyHost:
 
 @contextmanager
 def small_disk(mount_point: Path, megabytes: int) -> Iterator[Path]:
-    """A real file system of this size. It is mounted in a namespace of its own, which ends with this process."""
+    """Mount a real file system of this size in a namespace of its own, which ends with this process."""
     mount_point.mkdir()
     script = 'mount -t tmpfs -o "size=$1" none "$2" && echo mounted && exec cat'
     command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", f"{megabytes}m", str(mount_point)]

@@ -1,4 +1,4 @@
-"""The journal under kills, clock jumps, and disks that fill or stall; and what it costs the card."""
+"""Tries the journal under kills, clock jumps, and disks that fill or stall, and measures what it costs the card."""
 
 import os
 import random
@@ -61,7 +61,7 @@ def _written_bytes(daemon: ChildDaemon) -> int:
 
 
 def clock(runs: int = 3) -> Iterator[Figure]:
-    """With max_days = 30. Each run also starts at the wrong time at which the one before ended."""
+    """The clock jumps under max_days = 30. Each run also starts at the wrong time at which the one before ended."""
     jumps = 0
     with grating_config(rate=100, pipeline=NO_DROPS, journal={"directory": "state", "max_days": 30}) as config:
         audit, host = Audit(config.parent / "state"), FaultyHost(config.parent)
@@ -133,7 +133,7 @@ def stall(seconds: int = 20) -> Iterator[Figure]:
 
 
 def folder(kills: int = 20, files_a_kill: int = 100) -> Iterator[Figure]:
-    """The `folder` driver, killed while it works through its files."""
+    """The `folder` driver is killed while it works through its files."""
     rng, scene = random.Random(0), make_scene("seven-lines")
     with TemporaryDirectory(prefix="linestream-soak-") as name:
         (inbox := Path(name, "in")).mkdir()
@@ -161,7 +161,7 @@ def folder(kills: int = 20, files_a_kill: int = 100) -> Iterator[Figure]:
 
 
 def kills(count: int = 200) -> Iterator[Figure]:
-    """At full speed, each run under another wrong clock, with a journal that is at its limit for most of them."""
+    """Each run goes at full speed under another wrong clock, and most find the journal at its limit."""
     rng = random.Random(0)
     journal = {"directory": "state", "max_megabytes": 30, "max_days": 30}
     with grating_config(rate=0, pipeline=NO_DROPS, journal=journal) as config:

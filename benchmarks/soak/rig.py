@@ -1,4 +1,4 @@
-"""What the parts of the soak share."""
+"""The parts of the soak share these tools."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,7 +25,7 @@ class Figure(NamedTuple):
 
 @contextmanager
 def grating_config(rate: float, fault_every: int = 0, **changes: object) -> Iterator[Path]:
-    """2048 pixels and 60 lines, in a temporary folder."""
+    """Write a config for 2048 pixels and 60 lines in a temporary folder."""
     instrument = {"driver": "sim", "scene": "grating", "rate": rate, "fault_every": fault_every}
     with TemporaryDirectory(prefix="linestream-soak-") as folder:
         yield write_local_config(Path(folder), instrument, make_scene("grating").calibration, **changes)

@@ -26,12 +26,12 @@ def process_seconds(pid: int) -> float:
 
 
 def stolen_seconds() -> float:
-    """How long, since boot, the host of a virtual machine has kept its cores waiting."""
+    """Return how long, since boot, the host of a virtual machine has kept its cores waiting."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def megabytes(pid: int, field: str) -> float:
-    """One of the kernel's figures for a process's memory."""
+    """Return one of the kernel's figures for a process's memory."""
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
 
 
@@ -98,7 +98,7 @@ def memory(scans: int = 100) -> Iterator[Figure]:
 
 
 def endurance(scans: int = 200_000) -> Iterator[Figure]:
-    """With a frozen subscriber, a fault every 1000 scans, a reload every 10,000, and a journal at its limit."""
+    """The run has a frozen subscriber, a fault every 1000 scans, a reload every 10,000, and a journal at its limit."""
     received = told_gone = 0
     resident, allocated = [], []
     with (

@@ -1,4 +1,4 @@
-"""What the stage after the solver costs beside the solve: tracks, names, watches and alarms, in this process."""
+"""Measures what tracks, names, watches and alarms cost beside the solve, in this process."""
 
 import time
 from collections import Counter
@@ -46,7 +46,7 @@ def cost(scans: int = 500) -> Iterator[Figure]:
 
 
 def _crowded_grating() -> Scene:
-    """The 2048 pixels of the grating scene, with 100 lines at least two FWHM apart."""
+    """Return the 2048 pixels of the grating scene, with 100 lines at least two FWHM apart."""
     rng, gap = np.random.default_rng(0), 3.5
     positions = 365 + np.cumsum(gap + rng.dirichlet(np.ones(LINES + 1))[:LINES] * (628 - gap * LINES))
     return replace(make_scene("grating"), positions=positions, intensities=600 * 100 ** rng.random(LINES))
@@ -57,7 +57,7 @@ def _watches_at(positions: np.ndarray, word: str = "line") -> tuple[WatchTable, 
 
 
 def _timed(scene: Scene, watches: tuple[WatchTable, ...], scans: int) -> tuple[float, float, int]:
-    """Median seconds of the solve and of the stage, and the number of tracks seen in 99 % of the scans.
+    """Return the median seconds of the solve and of the stage, and the number of tracks seen in 99 % of the scans.
 
     All built-in species are named, and each watch has an alarm.
     """

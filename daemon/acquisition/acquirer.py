@@ -18,7 +18,7 @@ from linestream.daemon.acquisition.saved_state import PATIENCE_SECONDS, SavedSta
 from linestream.daemon.acquisition.scan_queue import ScanQueue
 from linestream.daemon.config.correction_files import CorrectionFiles, CorrectionKind
 from linestream.daemon.config.loading import Config
-from linestream.daemon.health import NOTICE_SECONDS, Warnings
+from linestream.daemon.health import Warnings
 from linestream.daemon.replies import Reply, fulfil, refuse
 from linestream.daemon.statistics import Statistics
 from linestream.daemon.worker import Worker
@@ -186,8 +186,7 @@ class Acquirer:
             if seconds := self._auto_exposure.propose(scan, limits, self.corrector.detector):
                 self.connection.configure({"exposure": seconds})
         except ValueError as error:
-            message = self.connection.table.without_secrets(error)
-            self._warnings.set("auto_exposure", f"the exposure cannot be adjusted: {message}", NOTICE_SECONDS)
+            self.connection.notify("auto_exposure", f"the exposure cannot be adjusted: {error}")
 
     def _request_scan(self, reply: Reply) -> None:
         self._intake.request(reply)

@@ -61,7 +61,7 @@ class Connection:
     def close(self) -> None:
         self.is_open = False
         if failure := close_driver(self.driver):
-            self._warnings.set("driver_close", self.table.without_secrets(failure), NOTICE_SECONDS)
+            self.notify("driver_close", failure)
 
     def read(self) -> Scan | None:
         """Return the next scan, if there is one yet. A bad file is counted and passed over."""
@@ -84,7 +84,7 @@ class Connection:
             if self.progress:
                 self.driver.abandon_scan()
         except Exception as error:
-            self._warnings.set("instrument", self.table.without_secrets(error), NOTICE_SECONDS)
+            self.notify("instrument", error)
 
     def configure(self, changes: Mapping[str, Setting]) -> None:
         """Change settings. Raises DriverConfigError, or whatever a fault of the instrument does."""
@@ -116,8 +116,11 @@ class Connection:
             for line in receipt.split("\n"):
                 self.driver.acknowledge(line)
         except Exception as error:  # A fault in a driver must not end the journal's thread.
-            message = self.table.without_secrets(error)
-            self._warnings.set("receipts", f"a restart may read scans again: {message}", NOTICE_SECONDS)
+            self.notify("receipts", f"a restart may read scans again: {error}")
+
+    def notify(self, code: str, message: object) -> None:
+        """Warn for a while of a passing fault, whose message comes from the driver."""
+        self._warnings.set(code, self.table.without_secrets(message), NOTICE_SECONDS)
 
     def _count_damaged(self) -> None:
         self._statistics.acquire()

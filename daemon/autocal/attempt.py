@@ -1,4 +1,4 @@
-"""One attempt to calibrate. It runs in a child process, whose libraries and arithmetic stay out of the daemon."""
+"""An attempt to calibrate runs in a child process, whose libraries and arithmetic stay out of the daemon."""
 
 import pickle
 import subprocess

@@ -1,4 +1,4 @@
-"""Signs that a scan departs from the calibration, though its fit may look good. They cost microseconds."""
+"""Looks, in microseconds, for signs that a scan departs from the calibration though its fit may look good."""
 
 import math
 from collections.abc import Set

@@ -1,4 +1,4 @@
-"""One line of the report."""
+"""A finding is one line of the report."""
 
 from typing import Literal, NamedTuple
 

@@ -1,7 +1,6 @@
 """Solves one scan as the daemon would, and checks the names, the watches and the alarms on it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import msgspec
 
@@ -17,6 +16,7 @@ from linestream.solver.result import Result
 from linestream.tracking.config import AnalysisConfig
 from linestream.tracking.fields import UNMEASURED, Reading, summary_of
 from linestream.tracking.tables import Watching, WatchTable
+from linestream.tracking.tracked import TrackedLine, TrackedResult
 from linestream.tracking.tracker import LineTracker
 
 
@@ -56,34 +56,32 @@ def _answers(analysis: AnalysisConfig, solved: Solved) -> Iterator[Finding]:
     at_once = Watching(watches, tuple(msgspec.structs.replace(alarm, scans=1) for alarm in alarms))
     warnings: dict[str, str | None] = {}
     tracked = solved.track(LineTracker(AnalysisConfig(analysis.naming, at_once), warnings.__setitem__))
-    keys = tracked.as_dict()
     if tracked.result.axis is None:
         return
-    if analysis.naming and (lines := keys["lines"]):
-        yield Finding("note", f"names: {offset}") if (offset := warnings.get("names")) else _names(lines)
+    if analysis.naming and tracked.lines:
+        yield Finding("note", f"names: {offset}") if (offset := warnings.get("names")) else _names(tracked.lines)
     if problem := warnings.get("widths"):
         yield Finding("problem", f"calibration: {problem}")
-    yield from _watches(at_once, keys, tracked.result, solved.calibration.content)
+    yield from _watches(watches, tracked, solved.calibration.content)
     for alarm in alarms:
-        if alarm.name in keys["alarms"]:
+        if alarm.name in tracked.alarms:
             yield Finding("note", f"alarm {alarm.name!r}: its condition holds now, so it would be raised")
         else:
             yield Finding("ok", f"alarm {alarm.name!r}: its condition does not hold now")
 
 
-def _names(lines: Sequence[Mapping[str, Any]]) -> Finding:
-    summary = f"names: {sum(line['name'] is not None for line in lines)} of {len(lines)} lines have one"
-    if max(lines, key=lambda line: line["intensity"])["name"] is None:
+def _names(lines: Sequence[TrackedLine]) -> Finding:
+    summary = f"names: {sum(line.name is not None for line in lines)} of {len(lines)} lines have one"
+    if max(lines, key=lambda line: line.intensity).name is None:
         return Finding("note", f"{summary}. The strongest has none: is its species listed, and the axis calibrated?")
     return Finding("ok", summary)
 
 
-def _watches(
-    watching: Watching, keys: Mapping[str, Any], result: Result, calibration: Calibration
-) -> Iterator[Finding]:
+def _watches(watches: Sequence[WatchTable], tracked: TrackedResult, calibration: Calibration) -> Iterator[Finding]:
+    result = tracked.result
     assert result.axis is not None
-    for watch in watching.watches:
-        subject, reading = f"watch {watch.name!r}", keys["watched"][watch.name]
+    for watch in watches:
+        subject, reading = f"watch {watch.name!r}", tracked.watched[watch.name]
         if UNMEASURED in reading["flags"] and calibration.solver.method == "paper":
             yield Finding("note", f'{subject}: with method = "paper" it has a value only while its line is found')
         elif UNMEASURED in reading["flags"] and watch.kind in ("line", "laser"):

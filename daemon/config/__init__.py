@@ -1,1 +1,1 @@
-"""The daemon's config file."""
+"""Reads and writes the daemon's config file."""

@@ -37,7 +37,7 @@ class ConfigError(ValueError):
 
 @dataclass(frozen=True)
 class Access:
-    """The daemon's keys, and the public keys of its clients."""
+    """Holds the daemon's keys, and the public keys of its clients."""
 
     key_file: Path
     own: KeyPair
@@ -47,7 +47,7 @@ class Access:
 
 @dataclass(frozen=True)
 class Config:
-    """A valid config. Its paths are absolute, except for those of [correction]."""
+    """The config is valid, and its paths are absolute, except for those of [correction]."""
 
     path: Path
     name: str

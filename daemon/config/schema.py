@@ -1,4 +1,4 @@
-"""The tables of the daemon's config file. docs/reference/config.md describes each key."""
+"""Defines the tables of the daemon's config file. docs/reference/config.md describes each key."""
 
 from typing import Annotated, Any, Literal
 

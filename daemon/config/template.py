@@ -1,4 +1,4 @@
-"""The commented config that `linestream init` writes."""
+"""Makes the commented config that `linestream init` writes."""
 
 import tomlkit
 

@@ -1,1 +1,1 @@
-"""The daemon as a process: systemd, signals and logs."""
+"""Connects the daemon's process to systemd, signals and the log."""

@@ -1,4 +1,4 @@
-"""The daemon's log. It imports nothing heavy."""
+"""Writes the daemon's log, and imports nothing heavy."""
 
 import logging
 import os

@@ -1,4 +1,4 @@
-"""The daemon as an operating-system process: signals and memory. It imports nothing heavy."""
+"""Handles the signals and the memory of the daemon's process, and imports nothing heavy."""
 
 import ctypes
 import os

@@ -32,7 +32,7 @@ _NEED_RESTART = {key: key for key in ("name", "stream", "journal", "metrics")} |
 
 class Pipeline:
     def __init__(self, loaded: Loaded, publisher: Publisher, statistics: Statistics) -> None:
-        """Raises StartError."""
+        """Make the stages, but start none. Raises StartError."""
         config, calibration, driver, files = loaded
         self.config, self.publisher, self.statistics = config, publisher, statistics
         self.warnings = warnings = Warnings()

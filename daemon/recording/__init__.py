@@ -1,1 +1,1 @@
-"""The threads that write the journal and answer queries from it."""
+"""These threads write the journal and answer queries from it."""

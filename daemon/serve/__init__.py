@@ -1,1 +1,1 @@
-"""The sockets that the daemon binds, and who may use them."""
+"""Binds the daemon's sockets, and decides who may use them."""

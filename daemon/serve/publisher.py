@@ -41,8 +41,8 @@ class Publisher:
         """Send its `lines` message, then its scan if anybody wants it, then its events."""
         with self._lock:
             self._read_subscriptions()
+            self.newest = published  # Whoever receives it may ask about it at once.
             self._socket.send_multipart([LINES, published.body])
-            self.newest = published
             if self._scan_prefixes:
                 self._socket.send_multipart([SCAN, encode(published.scan_message())])
             for event in published.message.event_messages():

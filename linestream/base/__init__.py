@@ -1,1 +1,1 @@
-"""Small tools that every part of the package may use."""
+"""Every part of the package may use these small tools."""

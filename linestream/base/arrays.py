@@ -1,4 +1,4 @@
-"""The types of arrays: of samples and axes, of indices, and of truth values."""
+"""Names the types of arrays that hold samples or axes, indices, and truth values."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Exponential backoff between the attempts at something that keeps failing."""
+"""Lengthens the pauses between the attempts at something that keeps failing."""
 
 import math
 import time
@@ -27,5 +27,5 @@ class Backoff:
 
     @property
     def remaining(self) -> float:
-        """The seconds until the next attempt, which is 0 when it is due."""
+        """So many seconds are left until the next attempt, or 0 when it is due."""
         return max(self._due - time.monotonic(), 0.0)

@@ -26,7 +26,7 @@ _SLIPS = {
 
 
 class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """A table whose keys are checked. A ValueError from `__post_init__` may start with "key: " to name its key."""
+    """A table's keys are checked. A ValueError from `__post_init__` may start with "key: " to name its key."""
 
 
 def read_text(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""The units of axes and signals, and the ways in which people spell them."""
+"""Lists the units of axes and signals, and the ways in which people spell them."""
 
 import re
 from functools import lru_cache

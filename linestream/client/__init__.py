@@ -1,1 +1,1 @@
-"""The Python client. It loads neither the solver nor SciPy."""
+"""The Python client loads neither the solver nor SciPy."""

@@ -1,4 +1,4 @@
-"""One request for missed results, retried until it is answered or hopeless. Nothing here blocks."""
+"""Asks for missed results, and tries again until it is answered or hopeless. Nothing here blocks."""
 
 import time
 from collections.abc import Callable

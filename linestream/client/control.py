@@ -14,7 +14,7 @@ from linestream.protocol.messages import Status, encode
 
 
 class Control:
-    """A daemon's control socket. It keeps no connection, so it needs no closing, and any thread may use it.
+    """Talks to a daemon's control socket. It keeps no connection, so it needs no closing, and any thread may use it.
 
     Each call raises ControlError if the daemon refuses, and TimeoutError if it does not answer. An order that is not
     done within its `wait` seconds is withdrawn, and changes nothing.

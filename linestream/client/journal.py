@@ -26,7 +26,7 @@ Time = float | datetime | str | None
 
 
 class RecordedScan(NamedTuple):
-    """A result, its scan as it was read, and the dark (samples,) that was subtracted from that, if any."""
+    """Holds a result, its scan as it was read, and the dark (samples,) that was subtracted from that, if any."""
 
     result: StreamResult
     scan: Scan
@@ -60,11 +60,11 @@ class Journal:
 
     def lines(self, since: Time = None, until: Time = None) -> list[dict[str, Any]]:
         """Return a flat row for each line. A scan without lines has a row with only its own keys."""
-        return [row for recorded, _, _ in self._read(since, until) for row in _line_rows(recorded.result())]
+        return [row for result in self._maps(since, until) for row in _line_rows(result)]
 
     def watched(self, since: Time = None, until: Time = None) -> list[dict[str, Any]]:
         """Return a flat row for each scan, with keys like `mg.intensity` and `settings.exposure`."""
-        return [wide_row(recorded.result(), RESULT_LABELS) for recorded, _, _ in self._read(since, until)]
+        return [wide_row(result, RESULT_LABELS) for result in self._maps(since, until)]
 
     def events(self, since: Time = None, until: Time = None) -> Iterator[Event]:
         """Yield each raising and clearing of an alarm."""
@@ -73,10 +73,10 @@ class Journal:
 
     def to_pandas(self, table: Literal["lines", "watches"] = "lines", since: Time = None, until: Time = None) -> Any:
         """Return the rows of `lines` or of `watched` as a pandas DataFrame, with `time` as dates in UTC."""
-        results = (recorded.result() for recorded, _, _ in self._read(since, until))
+        results = self._maps(since, until)
         if table == "lines":
             return tables.data_frame((row for result in results for row in _line_rows(result)), RESULT_LABELS)
-        if table in ("watches", "watched"):
+        if table == "watches":
             return tables.data_frame((wide_row(result, RESULT_LABELS) for result in results), RESULT_LABELS)
         raise ValueError(f'table: must be "lines" or "watches", not {table!r}')
 
@@ -111,6 +111,9 @@ class Journal:
         """Return the text of the calibration that a result names, for `parse_calibration`."""
         with JournalReader(self._path) as reader:
             return reader.calibration(digest)
+
+    def _maps(self, since: Time, until: Time) -> Iterator[dict[str, Any]]:
+        return (recorded.result() for recorded, _, _ in self._read(since, until))
 
     def _read(self, since: Time, until: Time) -> Iterator[tuple[Recorded, tuple[Gap, ...], bool]]:
         """Yield each record, what is gone before it, and whether it begins another run."""

@@ -1,4 +1,4 @@
-"""The client's side of the control socket."""
+"""Sends requests to the control socket, and reads the replies."""
 
 from collections.abc import Mapping
 from contextlib import suppress

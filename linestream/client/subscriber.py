@@ -148,7 +148,7 @@ class Subscriber:
 
     def _newest(self, of: Callable[[Feed], Message | None], instrument: str | None) -> Callable[[], Message | None]:
         def newest() -> Message | None:
-            found = [message for feed in self._feeds if feed.is_of(instrument) and (message := of(feed))]
+            found = [message for feed in self._feeds if feed.live.is_of(instrument) and (message := of(feed))]
             return max(found, key=lambda message: message.time, default=None)
 
         return newest
@@ -156,10 +156,10 @@ class Subscriber:
     def _scan_of(self, feed: Feed) -> StreamScan | None:
         if not self._scans:
             raise ValueError("this Subscriber was made without scans=True")
-        return feed.newest_scan()
+        return feed.live.newest_scan()
 
     def _status_of(self, feed: Feed) -> Status | None:
-        return feed.newest_status(_STATUS_MAX_AGE)
+        return feed.live.newest_status(_STATUS_MAX_AGE)
 
     def _wait(self, attempt: Callable[[], Message | None], timeout: float | None) -> Message:
         deadline = _deadline(timeout)

@@ -1,4 +1,4 @@
-"""A result as one flat row, with columns for each watch and each setting."""
+"""Turns a result into one flat row, with columns for each watch and each setting."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

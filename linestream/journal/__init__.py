@@ -1,1 +1,1 @@
-"""The journal's files: how results are stored, read back and pruned. Nothing here has threads or sockets."""
+"""Stores results in the journal's files, reads them back and prunes them. Nothing here has threads or sockets."""

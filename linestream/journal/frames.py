@@ -1,4 +1,4 @@
-"""A segment's bytes: frames that each carry a marker and a checksum, so that reading resumes after any damage."""
+"""A segment consists of frames that each carry a marker and a checksum, so that reading resumes after any damage."""
 
 import struct
 import zlib

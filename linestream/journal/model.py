@@ -15,7 +15,7 @@ class JournalError(Exception):
 
 
 class RawScan(NamedTuple):
-    """A scan as it was read, and the corrections that were applied to it."""
+    """Holds a scan as it was read, and the corrections that were applied to it."""
 
     scan: Scan
     corrections: Corrections = NO_CORRECTIONS
@@ -23,7 +23,7 @@ class RawScan(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
-    """A result to record. `body` is its `lines` message, and `calibration` the text behind that `digest`."""
+    """This result is to be recorded. `body` is its `lines` message, and `calibration` the text behind that `digest`."""
 
     sequence: int
     previous: int
@@ -36,7 +36,7 @@ class Entry:
 
 
 class Stamp(NamedTuple):
-    """When a record was written, by two clocks that do not jump.
+    """Tells when a record was written, by two clocks that do not jump.
 
     Attributes:
         running: seconds for which daemons have run on this journal.
@@ -48,7 +48,7 @@ class Stamp(NamedTuple):
 
 
 class Recorded(NamedTuple):
-    """A result in a journal. `result` and `raw` unpack its `lines` map and its scan, which most readers pass over."""
+    """`result` and `raw` unpack a recorded result's `lines` map and its scan, which most readers pass over."""
 
     run: str
     sequence: int
@@ -59,7 +59,7 @@ class Recorded(NamedTuple):
 
 
 class Damage(NamedTuple):
-    """A file that cannot be read whole."""
+    """This file cannot be read whole."""
 
     path: Path
     cause: str

@@ -18,7 +18,7 @@ _BLOCK_BYTES = 4096
 
 
 class Contents(NamedTuple):
-    """A segment's file as it was at one moment."""
+    """Holds a segment's file as it was at one moment."""
 
     segment: Segment
     data: bytes
@@ -46,11 +46,10 @@ class Contents(NamedTuple):
                 scan = frame
             elif frame.kind == FrameKind.RESULT:
                 reached = frame.sequence
-                raw = (
-                    partial(unpack_scan, scan.payload, frame.time, array) if scan and scan.sequence == reached else None
-                )
+                own_scan = scan if scan and scan.sequence == reached else None
+                raw = partial(unpack_scan, own_scan.payload, frame.time, array) if own_scan else lambda: None
                 result = partial(unpack_result, frame.payload)
-                yield Recorded(segment.run, reached, frame.previous, frame.time, result, raw or (lambda: None))
+                yield Recorded(segment.run, reached, frame.previous, frame.time, result, raw)
 
     def _explain(self, unreadable: Unreadable, reached: int) -> Iterator[Gap | Damage]:
         segment = self.segment

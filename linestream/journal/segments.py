@@ -1,4 +1,4 @@
-"""The journal's files. Their names are its index, which a full disk can still update and no bad sector can hide.
+"""The names of the journal's files are its index, which a full disk can still update and no bad sector can hide.
 
 NUMBER_FIRST_RUN.open.j2                              is being written
 NUMBER_FIRST-LAST_EARLIEST-LATEST_RUN.STATE.j2        scans FIRST to LAST, taken between those Unix times
@@ -27,7 +27,7 @@ _LATEST_TIME = 10**11
 
 @dataclass(frozen=True)
 class Segment:
-    """One file. Until it is closed, its last scan and its times are unknown."""
+    """A segment is one file. Until it is closed, its last scan and its times are unknown."""
 
     path: Path
     number: int

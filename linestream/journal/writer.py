@@ -19,7 +19,7 @@ from linestream.journal.segments import Segment
 
 @dataclass
 class _OpenSegment:
-    """The file that is being written.
+    """This file is being written.
 
     Attributes:
         capacity: the length of a reused file, which must not grow.
@@ -63,12 +63,12 @@ class SegmentWriter:
 
     @property
     def begun(self) -> Stamp | None:
-        """When the open segment was begun, if there is one."""
+        """This is when the open segment was begun, if there is one."""
         return self._open.begun if self._open else None
 
     @property
     def times(self) -> tuple[float, float] | None:
-        """The times of the earliest and the latest result in the open segment."""
+        """These are the times of the earliest and the latest result in the open segment."""
         file = self._open
         return (file.earliest, file.latest) if file else None
 

@@ -1,4 +1,4 @@
-"""One connection to an MQTT broker, from the handshake to its end. It sends what an outbox holds, at QoS 1."""
+"""Keeps one connection to an MQTT broker from the handshake to its end, and sends what an outbox holds, at QoS 1."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""The messages that wait for the broker. One thread fills it and another empties it."""
+"""Messages wait for the broker in an outbox, which one thread fills and another empties."""
 
 import math
 import time
@@ -34,7 +34,7 @@ class MqttMessage(NamedTuple):
 
 
 class OutboxCounters(NamedTuple):
-    """Messages that the broker has confirmed, the events and measurements that wait, and those lost, by reason."""
+    """Counts the confirmed messages, the events and measurements that wait, and those lost, by reason."""
 
     sent: int
     queued: int
@@ -137,13 +137,13 @@ class Outbox:
         """Send those again, and every state, since the broker may have restarted or published the last will."""
         with self._changed:
             for message in reversed(unconfirmed):
-                if message.kind is MessageKind.MEASUREMENT and message.failures + 1 >= MAX_ATTEMPTS:
+                if message.kind is not MessageKind.MEASUREMENT:
+                    self.put_back([message])
+                elif message.failures + 1 < MAX_ATTEMPTS:
+                    self.put_back([message._replace(failures=message.failures + 1)])
+                else:
                     self._gave_up_at = time.monotonic()
                     self.drop(message, "unconfirmed")
-                else:
-                    self.put_back(
-                        [message._replace(failures=message.failures + (message.kind is MessageKind.MEASUREMENT))]
-                    )
             self._unsent_states = dict(self._states)
 
     def _settle(self, message: MqttMessage) -> None:

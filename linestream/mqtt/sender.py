@@ -1,4 +1,4 @@
-"""The thread that keeps a connection to the broker, so that no wait for the network holds up the daemon's stream."""
+"""One thread keeps a connection to the broker, so that no wait for the network holds up the daemon's stream."""
 
 import hashlib
 import logging

@@ -1,4 +1,4 @@
-"""The ZeroMQ addresses that linestream accepts: tcp://HOST:PORT and ipc://PATH."""
+"""Checks and converts ZeroMQ addresses, which must be tcp://HOST:PORT or ipc://PATH."""
 
 import ipaddress
 import re

@@ -1,4 +1,4 @@
-"""CURVE keys, in ZeroMQ's certificate files."""
+"""Reads and writes CURVE keys in ZeroMQ's certificate files."""
 
 import os
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ _MAX_BYTES = 2**16
 
 @dataclass(frozen=True)
 class KeyPair:
-    """Both halves of a key, each as 40 characters of Z85."""
+    """Each half of a key is 40 characters of Z85."""
 
     public: bytes
     secret: bytes = field(repr=False)

@@ -1,4 +1,4 @@
-"""The messages on the stream and the answers of the control socket. docs/reference/stream.md describes the wire format.
+"""Defines the messages on the stream and the answers of the control socket, as in docs/reference/stream.md.
 
 Unknown keys are ignored, so that a daemon of a later release can add some.
 """
@@ -28,6 +28,11 @@ def _builtin(value: Any) -> Any:
     raise NotImplementedError(f"a message cannot hold {type(value).__name__}")
 
 
+def as_array(_: type, numbers: Any) -> Array:
+    """This is msgspec's `dec_hook` for the lists that `encode` has made of arrays."""
+    return np.array(numbers, np.float64)
+
+
 def encode(message: object) -> bytes:
     """Encode as msgpack, with arrays as plain lists, which any language reads."""
     return msgspec.msgpack.encode(message, enc_hook=_builtin)
@@ -53,7 +58,7 @@ class Gap(msgspec.Struct, frozen=True):
 
 @dataclass(frozen=True, eq=False)
 class StreamScan:
-    """A `scan` message. It belongs to the result with the same run and sequence number.
+    """A `scan` message belongs to the result with the same run and sequence number.
 
     Attributes:
         axis: (samples,) positions in `unit`, with the calibration's correction.
@@ -78,7 +83,7 @@ class StreamScan:
 
 
 class Event(AlarmEvent, frozen=True, kw_only=True):
-    """An `event` message: an alarm was raised or cleared. These keys are those of the result that did so."""
+    """An `event` message says that an alarm was raised or cleared. These keys are those of the result that did so."""
 
     version: int = FORMAT_VERSION
     instrument: str = ""
@@ -91,7 +96,7 @@ class Event(AlarmEvent, frozen=True, kw_only=True):
 
 
 class ResultMessage(msgspec.Struct, frozen=True, kw_only=True):
-    """A `lines` message: the fields of `Result` and `TrackedResult`, and where they came from.
+    """A `lines` message has the fields of `Result` and `TrackedResult`, and where they came from.
 
     Journals keep these messages for good, so a new key needs a default.
 
@@ -150,7 +155,7 @@ class ResultMessage(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Timing(msgspec.Struct, frozen=True):
-    """Seconds that one stage took, over the last thousand scans."""
+    """One stage took so many seconds, over the last thousand scans."""
 
     median: float
     p99: float
@@ -158,7 +163,7 @@ class Timing(msgspec.Struct, frozen=True):
 
 
 class Counters(msgspec.Struct, frozen=True, kw_only=True):
-    """Totals for this run. In every status, acquired = published + pending + the sum of dropped."""
+    """These are the totals for this run. In every status, acquired = published + pending + the sum of dropped."""
 
     acquired: int
     published: int
@@ -194,7 +199,7 @@ class JournalStatus(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Raised(msgspec.Struct, frozen=True):
-    """An alarm that stands: its watch, and the time of the scan that raised it."""
+    """An alarm on this watch stands, since the time of the scan that raised it."""
 
     watch: str
     since: float
@@ -209,7 +214,7 @@ class ScanProgress(msgspec.Struct, frozen=True):
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True):
-    """A `status` message.
+    """A `status` message says how the daemon is doing.
 
     Attributes:
         state: starting, connecting, running, paused, taking_dark, taking_reference, finished or stopped.
@@ -255,7 +260,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class History(msgspec.Struct, frozen=True):
-    """The control socket's answer to `history`.
+    """The control socket answers `history` with this.
 
     Attributes:
         results: the bodies of the next `lines` messages that the daemon holds; empty once there are no more.
@@ -269,7 +274,7 @@ class History(msgspec.Struct, frozen=True):
 
 
 class Overview(msgspec.Struct, frozen=True):
-    """The control socket's answer to `overview`.
+    """The control socket answers `overview` with this.
 
     Attributes:
         results: the bodies of some `lines` messages, in the order of publishing.
@@ -282,14 +287,4 @@ class Overview(msgspec.Struct, frozen=True):
 
 def decode_scan(body: bytes) -> StreamScan:
     """Decode a `scan` message. Raises ValueError."""
-    return scan_from(msgspec.msgpack.decode(body, type=dict[str, Any]))
-
-
-def scan_from(fields: dict[str, Any]) -> StreamScan:
-    """Convert the map of a `scan` message. Raises ValueError."""
-    try:
-        for key in ("axis", "values", "fit", "continuum"):
-            fields[key] = None if fields[key] is None else np.array(fields[key], dtype=np.float64)
-        return StreamScan(**{key: fields[key] for key in fields.keys() & StreamScan.__dataclass_fields__})
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"not a scan message: {error!r}") from None
+    return msgspec.msgpack.decode(body, type=StreamScan, dec_hook=as_array)

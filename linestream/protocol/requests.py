@@ -1,4 +1,4 @@
-"""Requests and errors of the control socket. docs/reference/stream.md describes them."""
+"""Defines the requests and errors of the control socket. docs/reference/stream.md describes them."""
 
 from typing import Annotated, ClassVar
 
@@ -25,31 +25,31 @@ def _command(class_name: str) -> str:
     return class_name.removesuffix("Request").lower()
 
 
-class Query(msgspec.Struct, tag_field="command", tag=_command, forbid_unknown_fields=True):
-    """A request that changes nothing."""
+class _Request(msgspec.Struct, tag_field="command", tag=_command, forbid_unknown_fields=True):
+    """Any client may make a request, unless it is an Order."""
 
 
-class Order(Query):
-    """A request that read-only clients may not make."""
+class Order(_Request):
+    """An order changes something, so read-only clients may not give it."""
 
 
-class Describe(Query):
-    pass
+class Describe(_Request):
+    """Asks what the daemon and its instrument are."""
 
 
-class StatusRequest(Query):
-    pass
+class StatusRequest(_Request):
+    """Asks for the `Status`."""
 
 
-class Health(Query):
-    pass
+class Health(_Request):
+    """Asks only for the state and the warnings."""
 
 
-class Get(Query):
-    pass
+class Get(_Request):
+    """Asks for the instrument's settings."""
 
 
-class HistoryRequest(Query):
+class HistoryRequest(_Request):
     run: str
     after: SequenceNumber = 0
     until: SequenceNumber = 2**40 - 1
@@ -57,7 +57,7 @@ class HistoryRequest(Query):
     wait: ClassVar[float] = 30.0
 
 
-class OverviewRequest(Query):
+class OverviewRequest(_Request):
     since: Annotated[float, Meta(ge=-1e12, le=1e12)]
     step: Annotated[float, Meta(ge=1e-3, le=1e9)]
     run: str = ""
@@ -65,16 +65,16 @@ class OverviewRequest(Query):
     wait: ClassVar[float] = 30.0
 
 
-class Newest(Query):
-    pass
+class Newest(_Request):
+    """Asks for the newest result, with all that it takes to draw its fit."""
 
 
 class Pause(Order):
-    pass
+    """Stops the scans, and frees the instrument's port."""
 
 
 class Resume(Order):
-    pass
+    """Ends a pause."""
 
 
 class Set(Order):

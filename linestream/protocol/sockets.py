@@ -1,4 +1,4 @@
-"""ZeroMQ sockets with the options that an unattended link needs."""
+"""Makes ZeroMQ sockets with the options that an unattended link needs."""
 
 import errno
 import socket as stdlib_socket

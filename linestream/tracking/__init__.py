@@ -1,1 +1,1 @@
-"""The stage after the solver: which line is which (tracks, names), and what the chosen ones do (watches, alarms)."""
+"""Tracks and names say which line is which, and watches and alarms say what the chosen ones do."""

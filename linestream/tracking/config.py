@@ -24,7 +24,7 @@ class NamesTable(Table, frozen=True):
 
 @dataclass(frozen=True)
 class Naming:
-    """The lines that [names] stands for, in each medium."""
+    """[names] stands for these lines in each medium."""
 
     in_air: tuple[KnownLine, ...]
     in_vacuum: tuple[KnownLine, ...]
@@ -44,7 +44,7 @@ class AnalysisConfig:
 
 
 class AnalysisTables(Table, frozen=True, kw_only=True):
-    """Those tables as they stand in a config file."""
+    """The tables stand like this in a config file."""
 
     names: NamesTable | None = None
     watch: tuple[WatchTable, ...] = ()

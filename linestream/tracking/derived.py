@@ -1,31 +1,12 @@
-"""Watches that are worked out from others: ratios, spacings and formulas."""
+"""Works out ratios, spacings and formulas from other watches."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from linestream.tracking.fields import MAIN_FIELD, UNMEASURED, Reading, reading
 from linestream.tracking.formula import Formula
-from linestream.tracking.scan_lines import Gradient, ScanLines
+from linestream.tracking.scan_lines import Gradient, Readings
 from linestream.tracking.tables import Input, WatchTable
-
-
-class Readings:
-    """The readings of one scan, and how each number in them depends on the scan's lines."""
-
-    def __init__(self, scan: ScanLines, settings: Mapping[str, object], names: Sequence[str]) -> None:
-        self.scan, self.settings = scan, settings
-        self.by_name: dict[str, Reading] = dict.fromkeys(names, {})  # noqa: RUF024
-        self.lines: dict[str, int] = {}  # the line of each watch that has just one
-        self.gradients: dict[Input, Gradient] = {}
-
-    def gradient(self, name: str, field: str) -> Gradient:
-        if (name, field) not in self.gradients:
-            keys = self.by_name[name]
-            sigma = keys.get(f"{field}_sigma") or 0.0
-            if sigma and name in self.lines and hasattr(self.scan.lines[0], field):
-                return {(self.lines[name], field): 1.0}
-            self.gradients[name, field] = self.scan.independent(sigma, keys.get(f"{field}_noise") or sigma)
-        return self.gradients[name, field]
 
 
 class DerivedWatch:

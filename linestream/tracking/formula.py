@@ -1,4 +1,4 @@
-"""Arithmetic that a user wrote, with its derivatives. It is only ever interpreted, in floating point."""
+"""Evaluates a user's arithmetic and its derivatives. It is only ever interpreted, in floating point."""
 
 import ast
 import math

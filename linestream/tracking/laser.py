@@ -1,4 +1,4 @@
-"""A laser's modes: their number and spacing, by how much the highest stands above the rest, and how it moves."""
+"""Reads the number and spacing of a laser's modes, how far the highest stands above the rest, and how it moves."""
 
 import math
 
@@ -6,10 +6,9 @@ from linestream.solver.calibration.schema import Axis
 from linestream.solver.photometry.photometer import reference_position
 from linestream.solver.refit.profiles import voigt_slopes, voigt_width
 from linestream.tracking.comb import Comb
-from linestream.tracking.derived import Readings
 from linestream.tracking.drift import DriftFollower
 from linestream.tracking.fields import HOP, OF_MAIN_MODE, UNMEASURED, Reading, joined, reading
-from linestream.tracking.scan_lines import ScanLines
+from linestream.tracking.scan_lines import Readings, ScanLines
 from linestream.tracking.tables import WatchTable
 
 DEFAULT_WITHIN_DB = 30.0  # a laser is commonly called single-mode from this suppression on

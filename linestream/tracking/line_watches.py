@@ -1,14 +1,13 @@
-"""Watches on single lines, whether or not the solver has found them."""
+"""Reads the watches on single lines, whether or not the solver has found them."""
 
 from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
 from linestream.solver.photometry.photometer import Forced, known_lines
-from linestream.tracking.derived import Readings
 from linestream.tracking.fields import WIDTHS, Reading, joined, reading, unmeasured
 from linestream.tracking.line_table import DEFAULT_TOLERANCE_FWHM
-from linestream.tracking.scan_lines import FORCED
+from linestream.tracking.scan_lines import FORCED, Readings
 
 DETECTION_SIGMAS = 3
 # Of distances from a merged line. The centre of a pair is that much nearer to a line of twice the intensity.

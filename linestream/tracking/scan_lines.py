@@ -1,7 +1,7 @@
-"""One scan's lines as the watches need them: with forced measurements, and with the errors of any sum over them."""
+"""Gives the watches one scan's lines, forced measurements, and the errors of any sum over them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -10,7 +10,9 @@ from linestream.signal.periodic import wrapped
 from linestream.solver.calibration.schema import Calibration
 from linestream.solver.photometry.photometer import Forced, Photometer, axis_sigmas, unreported_lines
 from linestream.solver.result import Result
+from linestream.tracking.fields import Reading
 from linestream.tracking.line_table import LineTable
+from linestream.tracking.tables import Input
 from linestream.tracking.tracked import TrackedLine
 
 # The derivatives of a quantity, by a line's index and one of its fields, or by a number and FORCED or INDEPENDENT.
@@ -106,3 +108,22 @@ class ScanLines:
         correlation = self._photometer.correlation
         cross = sum(correlation(j, k) * (errors[j] / scale) * (errors[k] / scale) for j, k in combinations(errors, 2))
         return scale * math.sqrt(max(1 + 2 * cross, 0.0))
+
+
+class Readings:
+    """Holds the readings of one scan, and how each number in them depends on the scan's lines."""
+
+    def __init__(self, scan: ScanLines, settings: Mapping[str, object], names: Sequence[str]) -> None:
+        self.scan, self.settings = scan, settings
+        self.by_name: dict[str, Reading] = dict.fromkeys(names, {})  # noqa: RUF024
+        self.lines: dict[str, int] = {}  # the line of each watch that has just one
+        self.gradients: dict[Input, Gradient] = {}
+
+    def gradient(self, name: str, field: str) -> Gradient:
+        if (name, field) not in self.gradients:
+            keys = self.by_name[name]
+            sigma = keys.get(f"{field}_sigma") or 0.0
+            if sigma and name in self.lines and hasattr(self.scan.lines[0], field):
+                return {(self.lines[name], field): 1.0}
+            self.gradients[name, field] = self.scan.independent(sigma, keys.get(f"{field}_noise") or sigma)
+        return self.gradients[name, field]

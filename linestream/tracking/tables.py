@@ -1,4 +1,4 @@
-"""The config's tables [[watch]] and [[alarm]]. docs/reference/watches.md describes each key."""
+"""Defines the config's tables [[watch]] and [[alarm]]. docs/reference/watches.md describes each key."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -90,7 +90,7 @@ class AlarmTable(Table, frozen=True):
 
 @dataclass(frozen=True)
 class Watching:
-    """Watches and alarms that suit each other. Raises ValueError, whose message starts with the key."""
+    """The watches and alarms must suit each other. Raises ValueError, whose message starts with the key."""
 
     watches: tuple[WatchTable, ...] = ()
     alarms: tuple[AlarmTable, ...] = ()

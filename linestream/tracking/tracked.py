@@ -10,7 +10,7 @@ from linestream.tracking.fields import Reading
 
 
 class TrackedLine(Line, frozen=True, gc=False):
-    """A `Line`, and which line it is.
+    """It is a `Line` that says which line it is.
 
     Attributes:
         track: stays with the line throughout the run.
@@ -37,7 +37,7 @@ class AlarmEvent(msgspec.Struct, frozen=True):
 
 
 class TrackedResult(msgspec.Struct, frozen=True):
-    """A result with its tracks, names, watches and alarms.
+    """Holds a result with its tracks, names, watches and alarms.
 
     Attributes:
         result: the solver's result, on the axis as it is held. Its lines are `lines`.

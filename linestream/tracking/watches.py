@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from linestream.solver.refit.candidates import Known
-from linestream.tracking.derived import DerivedWatch, Readings
+from linestream.tracking.derived import DerivedWatch
 from linestream.tracking.fields import Reading
 from linestream.tracking.laser import LaserWatch
 from linestream.tracking.line_watches import Place, read_known, read_lines
-from linestream.tracking.scan_lines import ScanLines
+from linestream.tracking.scan_lines import Readings, ScanLines
 from linestream.tracking.tables import Watching, WatchTable
 
 

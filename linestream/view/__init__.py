@@ -1,1 +1,1 @@
-"""The live view: a page, served by a process of its own that subscribes to a daemon. Needs the extra `view`."""
+"""A process of its own subscribes to a daemon, and serves the live view's page. It needs the extra `view`."""

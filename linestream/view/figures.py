@@ -1,4 +1,4 @@
-"""The page's Bokeh plots, without data. The scripts find their parts by name and fill them.
+"""Makes the page's Bokeh plots, without data. The scripts find their parts by name and fill them.
 
 No text from a daemon goes into them, since Bokeh reads labels as TeX and tooltips as HTML. They have no tools either:
 static/gestures.js zooms them together, and lets a finger scroll the page.

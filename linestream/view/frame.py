@@ -21,7 +21,7 @@ _MAX_REMEMBERED_NUMBERS = 4_000_000
 
 
 class FrameRequest(msgspec.Struct, frozen=True):
-    """A request for the state and a scan.
+    """The page asks for the state and a scan.
 
     Attributes:
         low, high: the part of the axis that is zoomed into.
@@ -36,7 +36,7 @@ class FrameRequest(msgspec.Struct, frozen=True):
 
 
 class TrendRequest(msgspec.Struct, frozen=True):
-    """The seconds of the past, the chosen line's run and track, and the keys of the watches that are named."""
+    """The page asks for `span` seconds of the chosen line's run and track, and of one `key` of each `watch`."""
 
     span: int = SPANS[0]
     run: str = ""

@@ -1,4 +1,4 @@
-"""The past of every line and watch, in bounded memory."""
+"""Keeps the past of every line and watch, in bounded memory."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection
@@ -15,7 +15,7 @@ _TIME = attrgetter("time")
 
 
 class Span:
-    """Single scans from the last `seconds`, in the order of time. Nothing is averaged, so each error bar stays true.
+    """Holds single scans from the last `seconds`, by time. Nothing is averaged, so each error bar stays true.
 
     Attributes:
         cursor: the `run` and `after` of the next page to ask of the journal; None once it has been read.

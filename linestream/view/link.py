@@ -1,4 +1,4 @@
-"""The view's ways to one daemon: its stream, and queries to its control socket."""
+"""Connects the view to one daemon's stream and control socket."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ Key = str | PathLike[str] | None
 
 
 class DaemonLink:
-    """Raises ValueError for a bad address or key.
+    """Making one raises ValueError for a bad address or key.
 
     Attributes:
         results: every result, without its scan.
@@ -43,7 +43,7 @@ class DaemonLink:
             self.scans = None
 
     async def ask(self, status: Status, request: Mapping[str, object], timeout: float) -> Any:
-        """Raises ControlError, TimeoutError or ValueError."""
+        """Return the control socket's answer. Raises ControlError, TimeoutError or ValueError."""
         address = self._control or (status.control and addresses.beside(self.address, status.control))
         if not address:
             raise ValueError("there is no control socket within reach")

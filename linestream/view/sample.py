@@ -16,7 +16,7 @@ LINE_COLUMNS = ("position", "position_noise", "intensity", "intensity_noise")
 
 
 class Sample(NamedTuple):
-    """One scan.
+    """A sample is one scan's point in the trends.
 
     Attributes:
         source: the instrument and the unit. Samples that differ in these are not to be compared.

@@ -1,4 +1,4 @@
-"""One result with its scan, as the page draws it."""
+"""Prepares one result and its scan for the page to draw."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ import numpy as np
 
 from linestream.base.arrays import Array, Indices
 from linestream.client.result import StreamResult, decode_result
-from linestream.protocol.messages import StreamScan, scan_from
+from linestream.protocol.messages import StreamScan, as_array
 
 # A first sample, and what a line adds to the continuum from there on.
 Stretch = tuple[int, Array]
@@ -20,10 +20,10 @@ _OUTSHINING = 2.0
 
 class _Newest(msgspec.Struct):
     result: bytes
-    scan: dict[str, Any]
-    sigma: list[float] | None
+    scan: StreamScan
+    sigma: Array | None
     saturation: float | None
-    curves: list[list[tuple[int, list[float]]]]
+    curves: list[list[Stretch]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,8 @@ class Shown:
     @classmethod
     def from_answer(cls, answer: object) -> Self:
         """Read the answer to `newest`. Raises ValueError."""
-        newest = msgspec.convert(answer, _Newest)
-        sigma = None if newest.sigma is None else np.array(newest.sigma)
-        curves = [[(first, np.array(values)) for first, values in curve] for curve in newest.curves]
-        return cls(decode_result(newest.result), scan_from(newest.scan), sigma, newest.saturation, curves)
+        newest = msgspec.convert(answer, _Newest, dec_hook=as_array)
+        return cls(decode_result(newest.result), newest.scan, newest.sigma, newest.saturation, newest.curves)
 
     def anchored(self, before: "Shown | None") -> Self:
         """Return this scan with its anchor: the reference line, or else a strong line that stays from scan to scan."""
@@ -71,13 +69,13 @@ class Shown:
 
     @property
     def extent(self) -> float:
-        """The length of the axis."""
+        """This is the length of the axis."""
         axis = self.scan.axis[np.isfinite(self.scan.axis)] if self.scan else np.zeros(0)
         return float(np.ptp(axis)) if axis.size else 0.0
 
     @property
     def offset(self) -> float | None:
-        """The place on the scan's axis of the anchor's middle peak, from which the page counts."""
+        """The page counts from this place on the scan's axis, where the anchor's middle peak is."""
         if self.anchor is None or not (self.scan and self.scan.fsr):
             return None
         peak = self.result.lines[self.anchor].position + self.scan.origin

@@ -1,4 +1,4 @@
-"""The trends that the page draws: of the chosen line and of watches, with alarms and changes of settings."""
+"""Works out the trends of the chosen line and of watches, with alarms and changes of settings."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
@@ -21,7 +21,7 @@ class Track(NamedTuple):
 
 
 class Spell(NamedTuple):
-    """A time for which an alarm stood.
+    """An alarm stood for this time.
 
     Attributes:
         is_cleared: if not, it still stands, or its run ended.

@@ -1,4 +1,4 @@
-"""The lines with which the second fit starts, and their division into regions."""
+"""Chooses the lines with which the second fit starts, and divides them into regions."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ MAX_LINES_PER_REGION = 12
 
 
 class Known(NamedTuple):
-    """A line that is to be in the model. It may lie up to `tolerance` away, and a `group` moves as one."""
+    """This line is to be in the model. It may lie up to `tolerance` away, and a `group` moves as one."""
 
     position: float
     tolerance: float | None = None

@@ -16,7 +16,7 @@ SETTLED_CHI2 = 0.05
 
 @dataclass(frozen=True)
 class Candidate:
-    """A line in the model. Lines with the same `moves_with` keep their spacing, and likewise for `widens_with`.
+    """Lines in the model with the same `moves_with` keep their spacing, and likewise for `widens_with`.
 
     Attributes:
         start: its area, position, Lorentzian FWHM and squared Gaussian FWHM, on which their priors are centred.
@@ -48,7 +48,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The samples that are fitted, less the light of all lines that are not.
+    """Holds the samples that are fitted, less the light of all lines that are not.
 
     Attributes:
         background, curvature: from `background_columns`.

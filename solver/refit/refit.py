@@ -77,7 +77,7 @@ def refit(result: Result, calibration: Calibration, known: Sequence[Known] = ())
 
 
 class _Scan:
-    """The search's fit in the core's units and order, and what has been put in its place so far."""
+    """Holds the search's fit in the core's units and order, and what has been put in its place so far."""
 
     def __init__(self, model: FittedModel) -> None:
         self.model, self.profiles, self.x = model, Profiles(model.tables), model.tables.x

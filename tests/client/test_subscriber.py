@@ -10,9 +10,11 @@ import msgspec
 import pytest
 import zmq
 from made_journals import entry, write, writer_in
+from matplotlib.figure import Figure
 
 from linestream import Gap, Subscriber
-from linestream.client import backfill, feed
+from linestream.client import backfill, live
+from linestream.client.result import decode_result
 from linestream.daemon.recording.pages import history_page
 from linestream.journal.reader import JournalReader
 from linestream.protocol import requests
@@ -107,7 +109,7 @@ def test_a_silent_stream_is_subscribed_to_afresh(bench, monkeypatch):
     stage = Stage(bench)
     subscriber = stage.subscribe()
     with monkeypatch.context() as patch:
-        patch.setattr(feed, "_SILENT_SECONDS", 0)
+        patch.setattr(live, "_SILENT_SECONDS", 0)
         with pytest.raises(TimeoutError):
             subscriber.receive(0)
     stage.await_subscription()
@@ -202,3 +204,13 @@ def test_subscribers_that_come_and_go_do_no_harm(shared_bench):
             socket.poll(2)
     shared_bench.daemon.check_alive()
     assert shared_bench.bare_subscriber(b"lines")()["lines"]
+
+
+def test_a_live_result_gives_a_table_and_with_its_scan_a_plot(shared_bench):
+    with Subscriber(shared_bench.daemon.publish, scans=True) as subscriber:
+        result = shared_bench.result_when(subscriber, lambda result: result.scan)
+    assert result.to_pandas().track.tolist() == [line.track for line in result.lines] != []
+    drawn = [list(curve.get_ydata()) for curve in result.plot(Figure().subplots()).lines]
+    assert list(result.scan.values) in drawn
+    with pytest.raises(ValueError, match="scans=True"):
+        decode_result(entry(1).body).plot()

@@ -1,4 +1,4 @@
-// What the user has chosen. All but the line is kept in the address, for a reload or a bookmark.
+// Holds what the user has chosen. All but the line is kept in the address, for a reload or a bookmark.
 
 const WATCHES_AT_FIRST = 3;
 
@@ -10,11 +10,11 @@ export class Choices {
     [this.log, this.net] = [kept.has("log"), kept.has("net")];
     this.span = spans.includes(kept.get("span")) ? kept.get("span") : spans[0];
     const keys = kept.getAll("key");
-    /** Names and their quantities; null until the user has chosen. */
+    /** This maps names to their quantities, and is null until the user has chosen. */
     this.watches = kept.has("watch") ? new Map(kept.getAll("watch").map((name, index) => [name, keys[index]])) : null;
   }
 
-  /** The watches that get a trend, in the config's order, with their quantities. */
+  /** Return the watches that get a trend, in the config's order, with their quantities. */
   plotted(watches, limit) {
     const known = watches.filter(({ quantities }) => quantities.length);
     const ticked = this.watches ? known.filter(({ name }) => this.watches.has(name)) : known.slice(0, WATCHES_AT_FIRST);

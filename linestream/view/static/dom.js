@@ -26,5 +26,5 @@ export function fill(parent, texts, tagAt) {
 const ruler = make("canvas").getContext("2d");
 ruler.font = "11px system-ui, sans-serif";
 
-/** Pixels, in the type of the labels. */
+/** Measure a text in pixels, in the type of the labels. */
 export const widthOf = (text) => ruler.measureText(text).width;

@@ -1,4 +1,4 @@
-// What is shown, as CSV files. Numbers keep every digit.
+// Saves what is shown as CSV files. Numbers keep every digit.
 import { make } from "./dom.js";
 import { inUnit } from "./format.js";
 import { describe } from "./lines.js";

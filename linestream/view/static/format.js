@@ -1,4 +1,4 @@
-// Numbers and times as text.
+// Writes numbers and times as text.
 
 export function duration(elapsed) {
   const seconds = Math.max(elapsed, 0);
@@ -12,7 +12,7 @@ export const shortened = (text, most) => (text.length > most ? `${[...text].slic
 export const decade = (value) => Math.floor(Math.log10(Math.abs(value)));
 export const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
 
-/** With the date, unless that is today's. */
+/** Write a time with its date, unless that is today's. */
 export function clock(time) {
   const date = new Date(1e3 * time);
   const isToday = date.toDateString() === new Date().toDateString();
@@ -20,7 +20,7 @@ export function clock(time) {
   return day + date.toLocaleTimeString([], { hourCycle: "h23" });
 }
 
-/** Down to the digit of `step`. `size` decides whether it gets an exponent. */
+/** Write a value down to the digit of `step`. `size` decides whether it gets an exponent. */
 export function toStep(value, step, size = Math.max(Math.abs(value), step)) {
   if (!(step > 0 && step < Infinity)) return rounded(value, 6);
   const digits = (count) => Math.min(Math.max(count, 0), 15);
@@ -28,7 +28,7 @@ export function toStep(value, step, size = Math.max(Math.abs(value), step)) {
   return hasExponent ? value.toExponential(digits(decade(value || step) - decade(step))) : value.toFixed(digits(-decade(step)));
 }
 
-/** A value and its error, both rounded at the error's second digit. */
+/** Round a value and its error at the error's second digit. */
 export function withSigma(value, sigma) {
   if (!Number.isFinite(value)) return ["–", ""];
   const shown = (number) => toStep(number, sigma / 10, Math.max(Math.abs(value), sigma));

@@ -1,4 +1,4 @@
-// Mouse and fingers on a plot. A finger that moves up or down scrolls the page.
+// Follows the mouse and fingers on a plot. A finger that moves up or down scrolls the page.
 
 const MIN_DRAG_PIXELS = 6;
 const ZOOM_PER_PIXEL = 1 / 400;
@@ -59,7 +59,7 @@ export function enableZoom(panel, { zoom, tap, untap, isZoomed }) {
   });
 }
 
-/** The range in which each pointer is again over the place where it came down. */
+/** Return the range in which each pointer is again over the place where it came down. */
 function underPointers(panel, first, second) {
   const here = panel.at(first.now);
   const factor = second ? Math.abs((second.place - first.place) / (panel.at(second.now) - here)) : 1;

@@ -1,4 +1,4 @@
-// The daemon's state, its warnings and its counters.
+// Shows the daemon's state, its warnings and its counters.
 import { element, fill, say, write } from "./dom.js";
 import { duration, milliseconds, settingsText } from "./format.js";
 
@@ -11,7 +11,7 @@ export function showState(state, tone, notices, alarms = []) {
   fill(element("notices"), notices, () => "p");
 }
 
-/** `lastScan` is its time. */
+/** `lastScan` is the time of the scan that is shown. */
 export function showHealth({ address, status, silence, answers }, lastScan) {
   say("address", address);
   document.body.dataset.stale = ["starting", "connecting"].includes(status?.state);
@@ -36,7 +36,7 @@ export function showHealth({ address, status, silence, answers }, lastScan) {
   showState(status.state, tone, notices, status.alarms);
 }
 
-/** A scan that takes long, point by point. */
+/** Show the progress of a scan that is taken point by point. */
 function showProgress(progress) {
   element("progress").hidden = !progress;
   if (!progress) return;

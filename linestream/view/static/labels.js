@@ -8,7 +8,7 @@ const MAX_LETTERS = 30;
 const MAX_LABELS = 40;
 const RIVAL_HEIGHT = 0.2;
 const MAX_TRIED = 300;
-// Pixels from its peak. A label that is farther away no longer plainly belongs to it.
+// A label that is more pixels than this from its peak no longer plainly belongs to it.
 const LONGEST_LEADER = { named: 60, other: 32 };
 export const HEADROOM = 2 * HEIGHT;
 
@@ -42,7 +42,7 @@ export function showLabels(panel, lines, chosen, x, curves) {
   });
 }
 
-/** For each column of pixels, the top of all that is drawn, and that of the fit. */
+/** For each column of pixels, find the top of all that is drawn, and that of the fit. */
 function outline(panel, x, curves) {
   const tops = curves.map((curve) => {
     const top = new Float64Array(panel.width + 1).fill(panel.height);
@@ -59,7 +59,7 @@ function outline(panel, x, curves) {
   return { skyline: tops[0].map((_, column) => Math.min(...tops.map((top) => top[column]))), fitTop: tops.at(-1) };
 }
 
-/** The lowest free place: centred on the peak, or else to one side of it, and if possible over no rival peak. */
+/** Find the lowest free place: centred on the peak, or else to one side of it, and if possible over no rival peak. */
 function findRoom(peak, width, { skyline, placed, rivals }, reach) {
   const boxes = [0.5, 0.03, 0.97].map((share, rank) => {
     const left = Math.max(Math.min(peak - share * width, skyline.length - width - 2), 1);

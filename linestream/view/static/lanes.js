@@ -1,4 +1,4 @@
-// The bars above the trends: a lane for each alarm, and one for changes of the settings and restarts.
+// Draws the bars above the trends: a lane for each alarm, and one for changes of the settings and restarts.
 import { element, make, resize, widthOf, write } from "./dom.js";
 import { clock, duration, settingsText, shortened } from "./format.js";
 

@@ -1,4 +1,4 @@
-// What the plots and the table share about a scan's lines.
+// Describes a scan's lines for the plots and the table.
 import { toStep } from "./format.js";
 import { extent } from "./scales.js";
 

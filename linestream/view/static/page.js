@@ -27,11 +27,11 @@ const trends = new Trends(panels, watchStrips, plotWatch);
 
 let isFrozen = false;
 let hasChosen = false;
-/** The zoom for which the scan that is shown was thinned. */
+/** The scan that is shown was thinned for this zoom. */
 let thinnedFor = "";
-/** The choice of a line before the last click. */
+/** This was the choice of a line before the last click. */
 let earlier = null;
-/** Those of the newest result, which go on while the scan is frozen. */
+/** These are the newest result's, and go on while the scan is frozen. */
 let watches = [];
 let trendRequests = 0;
 
@@ -40,7 +40,7 @@ async function ask(path, query, patience = PATIENCE_MS) {
   return response.json();
 }
 
-/** The scan on the screen, with all its samples. */
+/** Fetch the scan on the screen, with all its samples. */
 async function wholeScan() {
   const { data } = spectrum;
   const whole = data.is_whole ? data : (await ask("frame", { whole: data.key }, WHOLE_PATIENCE_MS)).spectrum;
@@ -109,7 +109,7 @@ function followLine(line) {
   refreshTrends();
 }
 
-/** Without a `key`, its main value; with null, none. */
+/** Plot a watch's `key`, which is its main value by default. With null, stop plotting it. */
 function plotWatch(name, key) {
   choices.watches = plotted();
   if (key === null) choices.watches.delete(name);

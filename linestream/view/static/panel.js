@@ -1,4 +1,4 @@
-// One plot of figures.py, and the layer above it that holds the cursor and the labels.
+// A panel is one plot of figures.py, and the layer above it that holds the cursor and the labels.
 import { element, make } from "./dom.js";
 import { LINEAR } from "./scales.js";
 
@@ -64,7 +64,7 @@ class Panel {
     if (start < end) this.#plot.x_range.setv({ start, end });
   }
 
-  /** The place on the axis under a pointer. */
+  /** Return the place on the axis under a pointer. */
   at(clientX) {
     const [start, end] = this.range;
     return start + ((end - start) * (clientX - this.#overlay.getBoundingClientRect().left)) / this.width;

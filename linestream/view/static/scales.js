@@ -1,8 +1,8 @@
-// Vertical scales and their ticks. Bokeh's own logarithm cannot be switched on, nor show noise around zero.
+// Makes vertical scales and their ticks. Bokeh's own logarithm cannot be switched on, nor show noise around zero.
 import { decade } from "./format.js";
 
 const MAX_LETTERS = 6;
-// Of the usual distance between ticks.
+// This is a share of the usual distance between ticks.
 const MIN_GAP = 0.5;
 const PREFIXES = [[1e9, "G"], [1e6, "M"], [1e3, "k"]];
 
@@ -32,7 +32,7 @@ function label(value, largest = Math.abs(value)) {
   return text.replace(/^-/, "−");
 }
 
-/** About `count` round values, as pairs with their labels. Where those would be long, they count from `origin`. */
+/** Pair about `count` round values with their labels. Where those would be long, they count from `origin`. */
 function evenTicks(low, high, count, mayShift) {
   const rough = (high - low) / count;
   const steps = [0.5, 1, 2, 5, 10].map((digit) => digit * 10 ** decade(rough));
@@ -52,7 +52,7 @@ function evenTicks(low, high, count, mayShift) {
 
 export const LINEAR = { to: (value) => value, ticks: evenTicks };
 
-/** Logarithmic above `floor`, and linear below it. */
+/** This scale is logarithmic above `floor`, and linear below it. */
 export function logarithmic(floor) {
   const to = (value) => Math.asinh(value / floor);
   function ticks(start, end, count) {

@@ -1,4 +1,4 @@
-// The scan, its residual and its lines. The user zooms along the axis, and each plot's height follows what is in sight.
+// Draws the scan, its residual and its lines. The user zooms along the axis, and the heights follow what is in sight.
 import { element, say } from "./dom.js";
 import { inUnit, rounded, toStep } from "./format.js";
 import { enableZoom, followPointer } from "./gestures.js";
@@ -8,19 +8,19 @@ import { extent, floats, LINEAR, logarithmic } from "./scales.js";
 
 const MIN_PIXELS_PER_DOT = 2;
 const MIN_SIGMAS = 3.5;
-// Of the clipping level. A weaker scan would be squashed by showing it.
+// A scan below this share of the clipping level would be squashed by showing that.
 const NEAR_CLIPPING = 0.6;
 const MIN_COVER = 0.6;
-// Of its length. An axis whose ends move further is another one.
+// An axis whose ends move by more than this share of its length is another one.
 const SAME_AXIS = 0.05;
 const REACH_PIXELS = 16;
 const NARROWEST_ZOOM = 1e-6;
 const COLUMNS = ["axis", "values", "fit", "continuum", "sigma"];
 
 export class Spectrum {
-  /** The part of the axis that the user has zoomed into, or null. */
+  /** The user has zoomed into this part of the axis, unless it is null. */
   zoom = null;
-  /** The same for lines that have an axis of their own. */
+  /** This is the same for lines that have an axis of their own. */
   #foldedZoom = null;
   #panels;
   #choices;
@@ -212,7 +212,7 @@ export class Spectrum {
     panel.hold(extent([0], tops), { scale, subject: this.#choices.log, fromZero: true });
   }
 
-  /** It counts from zero, or from a background below that, as an inverted signal has. NaN if no level is known. */
+  /** It counts from zero, or from a background below that, as an inverted signal has. It is NaN if no level is known. */
   #shareOfClipping(value) {
     const zero = Math.min(this.data.result.background, 0);
     return this.data.saturation > zero ? (value - zero) / ((this.data.saturation ?? NaN) - zero) : NaN;
@@ -265,7 +265,7 @@ function axisName({ result, anchor }) {
   return position ? `From the line at ${toStep(position, 3 * position_sigma)}` : "From the reference line";
 }
 
-/** The first sample in sight and the one past the last, with a neighbour on each side. The axis may fall. */
+/** Return the first sample in sight and the one past the last, with a neighbour on each side. The axis may fall. */
 function inSight(axis, [start, end]) {
   const rises = axis[0] < axis.at(-1);
   const past = (limit) => {

@@ -1,4 +1,4 @@
-// The table of the lines that are in sight.
+// Fills the table of the lines that are in sight.
 import { copyOf, element, resize, say, write } from "./dom.js";
 import { inUnit, toStep, withSigma } from "./format.js";
 

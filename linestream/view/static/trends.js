@@ -1,4 +1,4 @@
-// Strips on one time axis: a quantity of each ticked watch, then the chosen line's intensity and position.
+// Draws strips on one time axis: a quantity of each ticked watch, then the chosen line's intensity and position.
 import { copyOf, element, make, resize, say, write } from "./dom.js";
 import { clock, inUnit, toStep, withSigma } from "./format.js";
 import { followPointer } from "./gestures.js";
@@ -12,7 +12,7 @@ const [LINE_COLOUR, UNDETECTED_COLOUR] = ["#3e4c59", "#9aa5b1"];
 const ERROR_NAMES = { noise: "noise only", sigma: "whole error" };
 const OF_LINE = ["intensity", "position"];
 
-/** Before the plots are embedded. Returns the names of those for watches. */
+/** Call this before the plots are embedded. It returns the names of those for watches. */
 export function makeStrips(doc) {
   const names = doc.roots().map((root) => root.name).filter((name) => !element(name));
   for (const name of names) {
@@ -29,7 +29,7 @@ export class Trends {
   #linePanels;
   #cursor = null;
   data = null;
-  /** What each strip shows: its panel, title, key, unit and colour, and the arrays value, error and detected. */
+  /** Each strip has its panel, title, key, unit and colour, and the arrays value, error and detected. */
   series = [];
 
   /** `pick` gets a watch's name and the quantity that the user wants of it. */
@@ -99,7 +99,7 @@ export class Trends {
     write(part(panel, ".what"), inUnit(`${select.hidden ? key : ""} ${shift}`.trim(), unit));
   }
 
-  /** Those under the cursor, or else the newest. */
+  /** Show the values under the cursor, or else the newest. */
   #showValues() {
     if (!this.data) return;
     const { time, is_reading } = this.data;

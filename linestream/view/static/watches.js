@@ -1,4 +1,4 @@
-// The table of the watches' present values. Each has a `name`, a `reading`, its `quantities` and the axis's `unit`.
+// Fills the table of the watches. Each has a `name`, a `reading`, its `quantities` and the axis's `unit`.
 import { copyOf, element, resize, say, write } from "./dom.js";
 import { withSigma } from "./format.js";
 import { COLOURS } from "./lines.js";
