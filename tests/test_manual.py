@@ -223,11 +223,11 @@ def test_the_known_lines_of_the_watches_page_are_measured(reader):
 
 
 def test_the_subscribers_in_python_and_c_print_what_the_daemon_publishes(graduate):
-    (_, source), (_, build), (_, script) = blocks("recipes/other-languages", "c|sh|python")
+    (_, build), (_, script) = blocks("recipes/other-languages")
     assert "Ar I 763.511" in graduate.python(script)
     if not Path("/usr/include/msgpack.h").exists():
         pytest.skip("needs libzmq3-dev and libmsgpack-dev")
-    (graduate.folder / "subscriber.c").write_text(source)
+    shutil.copy(DOCS / "recipes/subscriber.c", graduate.folder)
     graduate.shell(build.replace("cc ", "cc -Wall -Wextra -Werror "))
     sequence, *numbers = map(float, graduate.first_line(["./subscriber", graduate.local("tcp://board:5556")]).split())
     results = map(json.loads, graduate.shell("linestream export journal").splitlines())
