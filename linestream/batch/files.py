@@ -1,4 +1,4 @@
-"""Reads the files of `linestream solve`: the scans, their darks and references, and a few to calibrate on."""
+"""Reads the files that a command is given: the scans, their darks and references, and those to calibrate on."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,14 +13,15 @@ from linestream.batch.workers import Workers
 from linestream.drivers.formats import ReadOptions, ScanFile, ScanFileError, read_scans
 from linestream.drivers.formats.reader import load_bytes, parse_scans
 from linestream.drivers.scan import Scan, SweepState
-from linestream.output.messages import Remarks, complain, file_names, print_notes
+from linestream.output.messages import Remarks, complain, file_names
 from linestream.output.progress import ProgressLine
-from linestream.processing.corrections import Corrections
+from linestream.processing.corrections import NO_CORRECTIONS, Corrections
 from linestream.processing.errors import RequestError
 from linestream.processing.references import processed_column
 from linestream.solver.calibration.schema import Calibration
 
 MAX_CALIBRATION_FILES = 8
+MAX_SAMPLES_AT_ONCE = 20_000_000
 MAX_SENT_BYTES = 4 << 20  # of a file that a worker parses; several such are in memory at once
 
 # A file as far as it has been read, or why it could not be.
@@ -50,16 +51,40 @@ class FileBatch:
         return [scan for path in paths for scan in self._blank(kind, path)]
 
     def _blank(self, kind: str, path: Path) -> list[Scan]:
-        if path.resolve() in map(Path.resolve, self._paths):  # It holds that kind of column beside its scan.
-            if not self._options.columns and (done := processed_column(read_scans(path, self._options))):
-                raise ScanFileError(f"{path}: {done!r} has been corrected already; name the raw counts with --column")
-            return read_scans(path, replace(self._options, columns=(kind,))).scans
+        others = [each for each in self._paths if each.resolve() != path.resolve()]
+        if len(others) < len(self._paths):
+            try:
+                beside = read_scans(path, replace(self._options, columns=(kind,))).scans
+            except ScanFileError:
+                if not others:
+                    raise
+                self._paths = others  # A pattern such as *.csv has caught it too.
+                self._remarks.note(path, f"is the {kind}, so it was left out of the scans")
+            else:
+                if not self._options.columns and (done := processed_column(read_scans(path, self._options))):
+                    raise ScanFileError(
+                        f"{path}: {done!r} has been corrected already; name the raw counts with --column"
+                    )
+                return beside
         try:
             content = read_scans(path, self._options)
         except ScanFileError:  # The columns may have been chosen for the other files only.
             content = read_scans(path, replace(self._options, columns=()))
-        print_notes(path, content.notes)
+        self._note(path, content, is_corrected=True)
         return content.scans
+
+    def all_scans(self, is_corrected: bool) -> list[Scan]:
+        """Return the scans of all the files at once. Raises ScanFileError."""
+        scans: list[Scan] = []
+        for path in self._paths:
+            content = read_scans(path, self._options)
+            self._note(path, content, is_corrected)
+            scans += content.scans
+            if sum(scan.values.size for scan in scans) > MAX_SAMPLES_AT_ONCE:
+                raise ScanFileError(
+                    f"{path}: over the limit of {MAX_SAMPLES_AT_ONCE:,} samples in all; give fewer scans"
+                )
+        return scans
 
     def calibrate(self, scale: SweepState | None, corrections: Corrections, absorption: bool) -> Calibration:
         """Return the calibration that the scans give of themselves, and say what it assumes. Raises RequestError."""
@@ -71,7 +96,7 @@ class FileBatch:
         if not files:
             raise RequestError(contents[0][1])
         for path, content in files.items():
-            self._note(path, content, corrections)
+            self._note(path, content, corrections is not NO_CORRECTIONS)
         self._progress.begin("calibrating")
         with errors_at(file_names([*files]), RequestError):
             if scale is None:
@@ -87,17 +112,17 @@ class FileBatch:
 
     def scans(self, corrections: Corrections, workers: Workers) -> Iterator[tuple[Origin, Scan, Corrections]]:
         """Yield each scan. A file that cannot be read is reported, and passed over."""
+        self._progress.begin("solving", len(self._paths))
         for path, content in self._contents(workers):
             if not isinstance(content, ScanFile):
                 self._remarks.fail(str(content))
                 continue
             if path not in self._read_early:
-                self._note(path, content, corrections)
+                self._note(path, content, corrections is not NO_CORRECTIONS)
             for number, (name, scan) in enumerate(zip(content.names, content.scans, strict=True), 1):
                 yield Origin(path, number, len(content.scans), name), scan, corrections
 
-    def _note(self, path: Path, content: ScanFile, corrections: Corrections) -> None:
-        is_corrected = corrections.dark is not None or corrections.reference is not None
+    def _note(self, path: Path, content: ScanFile, is_corrected: bool) -> None:
         for note in content.notes:
             if not (is_corrected and note.startswith("to correct by")):
                 self._remarks.note(path, note)

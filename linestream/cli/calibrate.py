@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from linestream.base.errors import errors_at
+from linestream.base.files import read_start, write_atomically
 from linestream.base.text import printable
 from linestream.cli.options import fsr_option, log_option, scan_file, sidebands_option, with_read_options
 from linestream.cli.refusal import refusing
-from linestream.output.messages import complain, file_names, print_notes
+from linestream.output.messages import Remarks, complain, file_names
 from linestream.output.progress import ProgressLine
 from linestream.processing.errors import RequestError
 
 if TYPE_CHECKING:
     from linestream.drivers.formats import ReadOptions
-    from linestream.drivers.scan import Scan
 
-MAX_SAMPLES = 20_000_000
+_START_BYTES = 1 << 20
 _LAMPS = "ar, cd, h, he, hg, kr, ne, xe, or as in hg,ar"
 
 
@@ -46,6 +46,7 @@ def calibrate(
     **options: Any,
 ) -> None:
     """Measure the line shape, its change along the axis and the noise, from scans of one line lamp or of several."""
+    from linestream.batch.files import FileBatch
     from linestream.drivers.formats import ScanFileError
     from linestream.output.calibration_report import report
     from linestream.output.plots.calibration import draw_findings
@@ -53,12 +54,15 @@ def calibrate(
     from linestream.processing import calibrating
     from linestream.solver.calibrate.scans.exposures import LampError
 
-    with refusing(RequestError, ScanFileError), ProgressLine("calibrating"):
+    with refusing(RequestError, ScanFileError), ProgressLine("calibrating") as progress:
         request = calibrating.parse_request(**options)
         _check_outputs([output, plot], [*files, *dark, options["lines"]])
+        _check_replaceable(output)
         if plot:
             check_destination(plot)
-        scans, darks = _read(files, read_options), _read(dark, read_options)
+        batch = FileBatch(files, read_options, Remarks(), progress)
+        darks = batch.blanks("dark", dark)
+        scans = batch.all_scans(is_corrected=bool(darks))
         with errors_at(file_names(files), LampError, RequestError):
             findings = calibrating.calibrate(scans, darks, *request)
         summary = report(findings)
@@ -81,23 +85,16 @@ def _check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]
         taken.add(path.resolve())
 
 
-def _read(files: Sequence[Path], options: "ReadOptions") -> list["Scan"]:
-    from linestream.drivers.formats import read_scans
-
-    scans: list[Scan] = []
-    for file in files:
-        content = read_scans(file, options)
-        print_notes(file, content.notes)
-        scans += content.scans
-        if sum(scan.values.size for scan in scans) > MAX_SAMPLES:
-            raise RequestError(f"{file}: over the limit of {MAX_SAMPLES:,} samples in all; give fewer scans")
-    return scans
+def _check_replaceable(path: Path) -> None:
+    """Spare a scan, as after `-o *.csv`, and a daemon's config. Even a faulty calibration has a response."""
+    with errors_at(path, raised=RequestError):
+        start = read_start(path, _START_BYTES) if path.is_file() else b""
+    if b"[instrument]" in start or (start and path.suffix != ".toml" and b"[response]" not in start):
+        raise RequestError(f"{path}: exists and is no calibration; delete it, or choose another name for the output")
 
 
 def _write(path: Path, text: str) -> None:
     """Replace the file in one step, since a running daemon may reload it at any moment."""
-    from linestream.base.files import write_atomically
-
     try:
         write_atomically(path, text)
     except OSError as error:

@@ -8,7 +8,7 @@ import click
 
 from linestream.cli.options import scan_file, with_read_options
 from linestream.cli.refusal import refusing
-from linestream.output.messages import print_notes
+from linestream.output.messages import complain
 from linestream.output.progress import ProgressLine
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ def convert(file: Path, full: bool, read_options: "ReadOptions") -> None:
 
     with refusing(ScanFileError), ProgressLine("converting"):
         content = read_scans(file, read_options)
-        print_notes(file, content.notes)
-        if not full and any(scan.sigma is not None for scan in content.scans):
-            print_notes(file, ["the errors are printed only with --full"])
+        loses_errors = not full and any(scan.sigma is not None for scan in content.scans)
+        for note in content.notes + ["the errors are printed only with --full"] * loses_errors:
+            complain(f"{file}: {note}")
         bare = (replace(scan, sigma=None, saturation=None, medium=None) for scan in content.scans)
         print_scans(content.scans if full else list(bare), content.names)

@@ -82,7 +82,6 @@ def solve(
             printer = ResultPrinter(form, ("file", "scan"), (*DAEMON_COLUMNS, *SAVED_SCAN_COLUMNS), events)
             picture = PlotRequest(plot, log, len(files) > 1) if plot else None
             report = BatchReport(printer, settings.analysis, picture, remarks)
-            progress.begin("solving", len(files))
             for origin, solved in solve_scans(
                 batch.scans(corrections, workers), ScanSolver(calibration, memory), workers
             ):

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,12 +17,6 @@ MAX_REPEATS = 3  # of one note
 def complain(*lines: object) -> None:
     """Print a message. Its control characters are spelled out, since it may quote a file or an instrument."""
     print("linestream: " + "\n  ".join(map(printable, lines)), file=sys.stderr)
-
-
-def print_notes(file: object, notes: Iterable[str]) -> None:
-    """Tell the user what the reader picked or changed."""
-    for note in notes:
-        complain(f"{file}: {note}")
 
 
 class Remarks:

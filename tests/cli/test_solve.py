@@ -15,6 +15,7 @@ from matplotlib.image import imread
 
 from linestream.base.rounding import with_sigma
 from linestream.cli import app
+from linestream.solver.calibration.schema import load_calibration
 
 X = np.linspace(500, 520, 201)
 CALIBRATION = (
@@ -89,6 +90,28 @@ def test_a_scan_may_come_through_a_pipe(folder):
     command = [sys.executable, "-m", "linestream", "solve", "-", "--format", "jsonl"]
     done = subprocess.run(command, input=(folder / save("a.csv", 505)).read_text(), capture_output=True, text=True)
     assert found(done.stdout) == [("/dev/stdin", 1, [505])]
+
+
+def test_a_dark_that_a_pattern_has_caught_too_is_left_out_of_the_scans():
+    done = solve(save("a.csv", 505), save("dark.csv", None), "--dark", "dark.csv", "--format", "jsonl")
+    assert (done.exit_code, [row[0] for row in found(done.stdout)]) == (0, ["a.csv"])
+    assert json.loads(done.stdout)["lines"][0]["background"] == pytest.approx(0, abs=0.3)
+
+
+def test_calibrate_takes_the_dark_from_its_column_beside_the_scan():
+    dark, noise = np.random.default_rng(1).normal([[40], [0]], 0.5, (2, X.size))
+    lamp = 40 + noise + sum(400 * 16 ** -((X - at) ** 2) for at in (504, 510, 516))
+    np.savetxt("a.csv", np.column_stack([X, lamp, dark]), delimiter=",", header="Wave,Sample,Dark")
+    assert run("calibrate", "a.csv", "--dark", "a.csv", "-o", "cal.toml").exit_code == 0
+    detector = load_calibration("cal.toml").detector
+    assert (detector.dark, detector.hot_pixels) == (pytest.approx(40, abs=0.2), ())
+
+
+def test_calibrate_replaces_a_calibration_but_no_scan(folder):
+    before = (folder / save("a.csv", 505)).read_bytes()
+    done = run("calibrate", "-o", "a.csv", save("b.csv", 507))
+    assert (done.exit_code, (folder / "a.csv").read_bytes()) == (2, before)
+    assert run("calibrate", "-o", "cal.toml", "b.csv").exit_code == 0
 
 
 def test_method_overrides_the_calibration():
