@@ -1,4 +1,4 @@
-"""Reads a file by these steps: bytes, tables, the axis and scan columns, ordered sweeps, linear values.
+"""Reads a file by these steps: bytes, tables, the axis and scan columns, ordered runs, linear values.
 
 Each step goes by the file's structure, never its name. docs/reference/files.md gives the rules.
 """
@@ -18,7 +18,7 @@ from linestream.drivers.formats.columns.picking import find_column, pick
 from linestream.drivers.formats.columns.stated_axis import stated_medium
 from linestream.drivers.formats.options import ReadOptions, ScanFileError
 from linestream.drivers.formats.samples.levels import clipping_level, linear_values
-from linestream.drivers.formats.samples.runs import find_sweeps
+from linestream.drivers.formats.samples.runs import find_runs
 from linestream.drivers.formats.samples.selection import NamedScan, rising_parts, within_range
 from linestream.drivers.formats.table import DataTable, limit_numbers
 from linestream.drivers.formats.text import jcamp
@@ -88,16 +88,16 @@ def _scans(table: DataTable, identity: str, options: ReadOptions, notes: list[st
     if table.rows < (stated := table.stated_samples):
         notes.append(f"the header states {stated} samples, but there are {table.rows}; the file may be cut short")
     pairs = pick(table, options, has_no_axis, notes)
-    sweeps = {axis: find_sweeps(axis, table, notes) for axis in dict.fromkeys(axis for axis, _ in pairs)}
+    runs = {axis: find_runs(axis, table, notes) for axis in dict.fromkeys(axis for axis, _ in pairs)}
     if options.ramp is not None:
         monitor = find_column(table, options.ramp)
-        sweeps = {axis: rising_parts(own, monitor, notes) for axis, own in sweeps.items()}
+        runs = {axis: rising_parts(own, monitor, notes) for axis, own in runs.items()}
     scans = []
     for axis, column in pairs:
         values, sigma = linear_values(column, table, options, notes)
         if options.invert:
             values = 0.0 - values  # a plain minus would turn 0 into -0
-        pieces = [(sweep, sweep.samples(values)) for sweep in sweeps[axis]]
+        pieces = [(run, run.samples(values)) for run in runs[axis]]
         # Beside stacked scans, a column that changes only between them labels them: a frame or a stage position.
         is_label = len(pieces) > 1 and len(pairs) > 1 and all((piece == piece[0]).all() for _, piece in pieces)
         if is_label and not options.columns:
@@ -109,11 +109,9 @@ def _scans(table: DataTable, identity: str, options: ReadOptions, notes: list[st
         blank = Scan(
             axis.values, values, axis.unit, saturation=level, identity=identity, medium=stated_medium(axis, table)
         )
-        for sweep, piece in pieces:
-            errors = None if sigma is None else sweep.sigma(sigma)
-            scans.append(
-                (column.title or column.name, replace(blank, axis=sweep.positions, values=piece, sigma=errors))
-            )
+        for run, piece in pieces:
+            errors = None if sigma is None else run.sigma(sigma)
+            scans.append((column.title or column.name, replace(blank, axis=run.positions, values=piece, sigma=errors)))
     if not scans:
         raise ScanFileError("every column is constant within each scan; name one with --column")
     return scans

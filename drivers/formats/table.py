@@ -11,7 +11,7 @@ from linestream.drivers.formats.options import ScanFileError
 MAX_NUMBERS = 2**24
 # So many values do not stand in order by chance.
 MIN_ORDERED = 16
-MIN_IN_SWEEP = MIN_ORDERED // 4
+MIN_IN_RUN = MIN_ORDERED // 4
 _COUNT_KEYS = (
     "numberofpixelsinspectrum",
     "numberofpixelsinprocessedspectrum",

@@ -1,4 +1,4 @@
-"""`calibrate`, `solve` and `solve_series`. docs/reference/python.md describes them."""
+"""Defines `calibrate`, `solve` and `solve_series`, which docs/reference/python.md describes."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence, Sized

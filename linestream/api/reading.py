@@ -1,4 +1,4 @@
-"""`read`, which gives the scans in a file or in a DataFrame."""
+"""Defines `read`, which gives the scans in a file or in a DataFrame."""
 
 from numbers import Real
 from os import PathLike

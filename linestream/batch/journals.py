@@ -1,4 +1,4 @@
-"""The work of `linestream export`: names a journal's losses, solves its scans again, and saves them."""
+"""Does the work of `linestream export`: names a journal's losses, solves its scans again, and saves them."""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby

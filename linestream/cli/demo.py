@@ -1,4 +1,4 @@
-"""`linestream demo`: simulator, driver, daemon and subscriber together."""
+"""`linestream demo`: runs simulator, driver, daemon and subscriber together."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""`linestream run`: the daemon."""
+"""`linestream run`: runs the daemon."""
 
 import logging
 import os

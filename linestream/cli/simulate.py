@@ -1,4 +1,4 @@
-"""`linestream simulate`: an instrument to try a config against, with faults on demand."""
+"""`linestream simulate`: serves an instrument to try a config against, with faults on demand."""
 
 import json
 import signal

@@ -1,4 +1,4 @@
-"""`linestream solve`: the daemon's solver, on files."""
+"""`linestream solve`: runs the daemon's solver on files."""
 
 import sys
 from collections.abc import Sequence

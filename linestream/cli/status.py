@@ -1,4 +1,4 @@
-"""`linestream status`: how a daemon is doing."""
+"""`linestream status`: shows how a daemon is doing."""
 
 import json
 import sys

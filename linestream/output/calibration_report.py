@@ -1,4 +1,4 @@
-"""The few lines in which `linestream calibrate` says what it found."""
+"""Words the few lines in which `linestream calibrate` says what it found."""
 
 from collections import Counter
 

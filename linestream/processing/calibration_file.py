@@ -1,4 +1,4 @@
-"""A calibration together with its text, as the journal keeps it."""
+"""Keeps a calibration together with its text, as the journal does."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -12,7 +12,8 @@ from linestream.solver.calibration.axis import corrected, fwhm_at
 from linestream.solver.calibration.schema import Calibration, Detector
 from linestream.sweep.ambiguity import half_period_warning
 from linestream.sweep.linearise import Scale, at_even_steps, find_sweep, linearise
-from linestream.sweep.orders import FINESSE_RATIO, PERIOD_RATIO
+from linestream.sweep.orders import FINESSE_RATIO
+from linestream.sweep.periods import PERIOD_RATIO
 from linestream.sweep.sweep import Sweep, SweepError
 
 STORED_ERROR = 0.02  # of a period: a piezo's curve is taken to repeat this well from one sweep to another

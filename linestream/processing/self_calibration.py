@@ -1,4 +1,4 @@
-"""The calibration that scans give of themselves, when `solve` is given none."""
+"""Finds the calibration that scans give of themselves, when `solve` is given none."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -74,7 +74,7 @@ def _robust_sigmas(rows: Array) -> Array:
 
 
 def _differences(values: Array, order: int, lag: int) -> Array:
-    """They are scaled so that white noise keeps its size."""
+    """Return the differences, scaled so that white noise keeps its size."""
     for _ in range(order):
         values = values[lag:] - values[:-lag]
     return np.asarray(values / np.sqrt(comb(2 * order, order)))

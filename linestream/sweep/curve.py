@@ -15,11 +15,12 @@ TERM_SIZES = np.array([0.05, 0.005, 0.002, 0.0005, 0.0003, 2e-4, 1e-4, 1e-4, 5e-
 # A sine drive, or a ramp that is about to turn, has so many times more of each. The search for repeats allows for that.
 LEEWAY = np.array([2.0, *[6.0] * (TERM_SIZES.size - 1)])
 _DEGREES = np.arange(1, TERM_SIZES.size + 2)
+_HIGHER_TERMS = np.eye(_DEGREES.size)[1:]
 _DERIVATIVE = np.polynomial.chebyshev.chebder(np.eye(_DEGREES.size + 1))[:, 1:]
 
 
 class PiezoCurve(NamedTuple):
-    """The coefficients of T₁ upwards.
+    """Holds the coefficients of T₁ upwards, as `series`.
 
     Attributes:
         spread: (terms, n) the covariance of the coefficients is spread @ spread.T.
@@ -54,15 +55,13 @@ def terms(u: Array) -> Array:
 def fit_curve(early: Array, late: Array, errors: Array, leeway: Array | float = 1.0) -> PiezoCurve:
     """Return the curve that puts the pairs (pairs,) one order apart, to within their `errors` in orders."""
     steps = terms(late) - terms(early)
-    restraint = np.diag(np.append(0, np.mean(late - early) / (leeway * TERM_SIZES)))
-    design = np.vstack([steps / errors[:, None], restraint])
+    restraints = (late - early).mean() / (leeway * TERM_SIZES)
+    design = np.concatenate([steps / errors[:, None], restraints[:, None] * _HIGHER_TERMS])
     spread = np.linalg.inv(np.linalg.qr(design, mode="r"))
     series = spread @ (spread.T @ (steps.T @ errors**-2))
+    misses, bends = (steps @ series - 1) / errors, restraints * series[1:]
+    chi2, strain = float(misses @ misses), float(bends @ bends)
+    volume = np.log(errors).sum() - np.log(restraints).sum() - np.log(np.abs(spread.diagonal())).sum()
     # Pairs that disagree by more than their noise, as under vibration, widen the error.
-    misses = (steps @ series - 1) / errors
-    excess = max(float(np.mean(misses**2)), 1.0)
-    strain = float(np.sum((restraint @ series) ** 2))
-    volumes = np.concatenate([errors, 1 / np.diag(restraint)[1:], 1 / np.abs(np.diag(spread))])
-    return PiezoCurve(
-        series, spread * excess**0.5, strain, excess, float((misses @ misses + strain) / 2 + np.log(volumes).sum())
-    )
+    excess = max(chi2 / misses.size, 1.0)
+    return PiezoCurve(series, spread * excess**0.5, strain, excess, (chi2 + strain) / 2 + float(volume))

@@ -24,6 +24,7 @@ SURE = 0.02  # orders; all pairs whose places are known this well join at once
 MAX_RIVALS = 32
 CENTRE_ERROR = 0.05  # FWHM, of the tallest peak's centre at half height
 JITTER = 0.001  # orders, by which vibration moves a peak
+_GRID, _ACROSS_PEAK = np.linspace(-1, 1, 400), np.linspace(-1, 1, 21)
 
 
 class Repeats(NamedTuple):
@@ -35,6 +36,8 @@ class Repeats(NamedTuple):
         low_mismatch: the same for the other peaks; 0 if there are none.
         whole: whether every tall peak beyond the pairs would have its repeat outside the trace.
         light: the sum of the paired peaks' heights.
+        period: the mean number of samples from a peak to its repeat.
+        span: (2,) the sample numbers of the outermost paired peaks.
     """
 
     early: Indices
@@ -44,11 +47,17 @@ class Repeats(NamedTuple):
     low_mismatch: float
     whole: bool
     light: float
+    period: float
+    span: Array
 
     @property
     def misfit(self) -> float:
         """Return the mismatch, to which a curve that bends more than usual adds."""
         return self.mismatch + SLIGHT_MISMATCH * max(self.curve.strain / USUAL_STRAIN - 1, 0)
+
+    @property
+    def merit(self) -> float:
+        return self.light / (1 + self.misfit / MAX_MISMATCH)
 
 
 def along(peaks: Peaks) -> Array:
@@ -101,8 +110,8 @@ def _before_any_turn(peaks: Peaks, pairing: Repeats, tall: Mask) -> Repeats:
         return pairing
     u, count = along(peaks), pairing.early.size
     has_gaps = np.setdiff1d(np.flatnonzero(tall[: pairing.early[-1]]), pairing.early).max(initial=-1) > pairing.early[0]
-    most = max(count - max(FEW_PAIRS, count // 3), 0)
-    for dropped in range(1, most + 1, 1 + most // MAX_RIVALS):
+    max_dropped = max(count - max(FEW_PAIRS, count // 3), 0)
+    for dropped in range(1, max_dropped + 1, 1 + max_dropped // MAX_RIVALS):
         for kept in (slice(dropped, count), slice(0, count - dropped)):
             early, late = pairing.early[kept], pairing.late[kept]
             curve = fit_curve(u[early], u[late], _widths_and_errors(peaks, early, late)[1][early], LEEWAY)
@@ -130,11 +139,11 @@ def _grown(peaks: Peaks, similar: Mask, early: Indices, late: Indices, tall: Mas
             break
         is_next = is_open & (sigma <= max(SURE, 1.5 * sigma[is_open].min()))
         joining, repeats = np.nonzero(is_next[:, None] & (misses < gate[:, None]))
-        if joining.size > min(np.unique(joining).size, np.unique(repeats).size):
+        if joining.size > min(len({*joining.tolist()}), len({*repeats.tolist()})):
             best = _best_supported(peaks, curve, later, joining, repeats, errors, widths)
             joining, repeats = joining[[best]], repeats[[best]]
-        order = np.argsort(np.append(early, joining))
-        early, late = np.append(early, joining)[order], np.append(late, repeats)[order]
+        joined = np.hstack([[early, late], [joining, repeats]])
+        early, late = joined[:, np.argsort(joined[0])]
     if curve.slope(np.linspace(u[early.min()], u[late.max()], 50)).min() <= 0:
         return None
     return _judged(peaks, early, late, curve, tall)
@@ -165,16 +174,15 @@ def extended(curve: PiezoCurve, low: float, high: float, u: Array) -> Array:
 
 def _judged(peaks: Peaks, early: Indices, late: Indices, curve: PiezoCurve, tall: Mask) -> Repeats:
     u, paired = along(peaks), np.union1d(early, late)
-    grid = np.linspace(-1, 1, 400)
     ends = float(u[paired[0]]), float(u[paired[-1]])
-    orders, scale = extended(curve, *ends, u), extended(curve, *ends, grid)
+    orders, scale = extended(curve, *ends, u), extended(curve, *ends, _GRID)
     low, high = orders[paired[[0, -1]]]
     inside = (orders >= low) & (orders <= high)
     sums, whole = np.zeros((2, 2)), True
     for shift, has_partner in ((1, early), (-1, late)):
-        places = (np.interp(orders + shift, scale, grid) + 1) * (peaks.trace.size - 1) / 2
+        places = (np.interp(orders + shift, scale, _GRID) + 1) * (peaks.trace.size - 1) / 2
         there = _highest_near(peaks, places)
-        is_paired = np.isin(np.arange(u.size), has_partner)
+        is_paired = np.bincount(has_partner, minlength=u.size) > 0
         checked = inside & (is_paired | ((orders + shift > low) & (orders + shift < high)))
         groups = checked & tall, checked & ~tall
         errors = np.maximum((peaks.heights - there) ** 2 - 2 * peaks.height_noise**2, 0)
@@ -184,11 +192,13 @@ def _judged(peaks: Peaks, early: Indices, late: Indices, curve: PiezoCurve, tall
         main = peaks.heights > peaks.heights[paired].max() / np.sqrt(HEIGHT_RATIO)
         whole &= not np.any(main & in_view & ~checked & (there < peaks.heights / HEIGHT_RATIO))
     mismatch, low_mismatch = (sums[:, 0] / np.maximum(sums[:, 1], np.finfo(float).tiny)).tolist()
-    return Repeats(early, late, curve, mismatch, low_mismatch, whole, float(peaks.heights[paired].sum()))
+    light, period = float(peaks.heights[paired].sum()), float((peaks.centres[late] - peaks.centres[early]).mean())
+    span = peaks.centres[[early.min(), late.max()]]
+    return Repeats(early, late, curve, mismatch, low_mismatch, whole, light, period, span)
 
 
 def _highest_near(peaks: Peaks, places: Array) -> Array:
     """Return the top of the trace within half a FWHM of each place, which finds a merged peak too."""
-    reach = (peaks.widths / 2 + 1)[:, None] * np.linspace(-1, 1, 21)
+    reach = (peaks.widths / 2 + 1)[:, None] * _ACROSS_PEAK
     samples = np.clip(np.rint(places[:, None] + reach), 0, peaks.trace.size - 1).astype(np.intp)
     return np.asarray(peaks.trace[samples].max(axis=1))

@@ -1,4 +1,4 @@
-"""The peaks of a Fabry–Pérot trace. Finding them takes linear time."""
+"""Finds the peaks of a Fabry–Pérot trace, in linear time."""
 
 from itertools import pairwise
 
@@ -53,14 +53,14 @@ def find_sweep_peaks(values: Array, step: float, faintest: float = FAINTEST, rem
     reach = int(BASELINE_SPAN * fwhm) + 3
     # Light cannot take a trace far below a floor on which it mostly rests, but an amplifier that rings does.
     floor, middle = np.percentile(trace, [10, 50])
-    least = max(DETECTION_SIGMAS * smooth_noise, 1.5 * step)
-    rings = floor - trace.min() > max(least, faintest * (trace.max() - floor), 2 * (middle - floor))
-    depths = (floor - trace) * (rings & (floor - trace > least))
+    threshold = max(DETECTION_SIGMAS * smooth_noise, 1.5 * step)
+    rings = floor - trace.min() > max(threshold, faintest * (trace.max() - floor), 2 * (middle - floor))
+    depths = (floor - trace) * (rings & (floor - trace > threshold))
     troughs = np.maximum(trace, floor) if rings else trace
     trace -= running_mean(opening(troughs, reach), reach)
     trace -= np.percentile(trace, 10)
-    least = max(least, faintest * trace.max())
-    tops, prominences = find_peaks(trace, least, least)
+    threshold = max(threshold, faintest * trace.max())
+    tops, prominences = find_peaks(trace, threshold, threshold)
     left, right = crossings(trace, tops, trace[tops] - np.minimum(prominences, trace[tops]) / 2)
     centres, widths = (left + right) / 2, right - left
     # Spikes and crests of hum have quite other widths.

@@ -8,9 +8,9 @@ import numpy as np
 
 from linestream.base.arrays import Array
 from linestream.sweep.curve import TERM_SIZES
-from linestream.sweep.orders import PERIOD_RATIO
 from linestream.sweep.pairing import CENTRE_ERROR
 from linestream.sweep.peaks import find_sweep_peaks
+from linestream.sweep.periods import PERIOD_RATIO
 from linestream.sweep.sweep import Peaks, Sweep, SweepError
 
 FAINTEST = 0.005  # of the carrier: first sidebands at a modulation depth of 0.14 rad

@@ -51,7 +51,7 @@ GRADIENT: Final = 0  # among the projections, where place p follows as p + 1
 
 
 class ForcedFit:
-    """For one axis and one thread."""
+    """Measures lines at stated places. It serves one axis and one thread."""
 
     _name_flags: Any
     _optics: Optics
@@ -87,7 +87,7 @@ class ForcedFit:
         self._coefficients = np.zeros(self._background.size + BAND)
 
     def measure(self, positions: Any, origin: float, unit: float, unit_area: float) -> Any:
-        """For each true position, origin + unit · x: a `photometry.Forced`, or None if the scan does not tell."""
+        """Return a `photometer.Forced` for each true position, origin + unit · x, or None if the scan does not tell."""
         count: int = len(positions)
         if count > len(self._origin):
             self._origin, self._first, self._last = np.zeros((3, count), np.intp)
@@ -113,32 +113,28 @@ class ForcedFit:
         return measured
 
     def correlation(self, first: int, second: int) -> float:
-        """Of two areas that the last call of `measure` gave."""
+        """Return that of two areas that the last call of `measure` gave."""
         covariance = self._joint.inverse[self._joint.entry(first, second)]
         return covariance / sqrt(self._joint.variance(first) * self._joint.variance(second))
 
     def _place(self, p: int, position: float, room: int) -> int:
-        """Gives a place the shape that is usual at the nearest line. Returns the room that profiles take so far."""
+        """Give a place the shape that is usual at the nearest line. Return the room that profiles take so far."""
         if self._optics.period:
             position -= self._optics.period * floor(clamp(position / self._optics.period, -1e9, 1e9))
-        self._places.items[p].kind = NARROW
-        self._places.items[p].parameters = POSITION + 1
-        self._places.items[p].area = 1.0
-        self._places.items[p].position = position
-        self._places.items[p].sample = self._optics.nearest_sample(position)
-        self._places.items[p].fwhm = 1 / self._optics.inverse_fwhm[self._places.items[p].sample]
-        self._places.items[p].log_width = 0.0
-        self._places.items[p].wings = 0.0
-        self._places.items[p].skew = 0.0
+        place = self._places.items[p]
+        place.kind, place.parameters = NARROW, POSITION + 1
+        place.area, place.position, place.sample = 1.0, position, self._optics.nearest_sample(position)
+        place.fwhm = 1 / self._optics.inverse_fwhm[place.sample]
+        place.log_width = place.wings = place.skew = 0.0
         nearest = self._nearest_line(position)
         if nearest >= 0 and self._fit.components.items[nearest].parameters > LOG_WIDTH:
             line = self._fit.components.items[nearest]
-            self._places.items[p].log_width = line.usual_log_width.mean
-            self._places.items[p].wings = line.usual_wings.mean
-            self._places.items[p].skew = line.usual_skew.mean
-            if line.usual_log_width.mean or line.usual_wings.mean or line.usual_skew.mean:
-                self._places.items[p].parameters = MAX_PARAMETERS
-        place = self._places.items[p]
+            place.log_width = line.usual_log_width.mean
+            place.wings = line.usual_wings.mean
+            place.skew = line.usual_skew.mean
+            if place.log_width or place.wings or place.skew:
+                place.parameters = MAX_PARAMETERS
+        self._places.items[p] = place
         low, high = self._optics.support(place, PROFILE_CUT * self._optics.height(place))
         if abs(self._optics.offset(self._optics.x[place.sample], position)) > width_of(place):
             high = low  # past an end, or in a gap
@@ -148,7 +144,7 @@ class ForcedFit:
         return room + high - low
 
     def _nearest_line(self, position: float) -> int:
-        """Of the first on either side; -1 if there is none."""
+        """Return the nearer of the first lines on the two sides, or -1 if there is none."""
         right = self._fit.components.first_from(position)
         left = right - 1
         while right < self._fit.components.count and self._fit.components.items[right].kind > BROAD:
@@ -189,7 +185,7 @@ class ForcedFit:
         self._joint.invert()
 
     def _share_errors(self) -> None:
-        """Between the noise and the neighbours' shapes."""
+        """Divide each variance between the noise and the neighbours' shapes."""
         has_gone_back = False
         for p in range(self._places.count):
             if self._noise_share[p] == UNKNOWN:
@@ -199,7 +195,7 @@ class ForcedFit:
                 self._noise_share[p] = clamp(1 - self._from_shapes(p) / self._joint.diagonal(p), MIN_NOISE_SHARE, 1.0)
 
     def _project(self, p: int) -> bool:
-        """Sets k and JᵀWk, and leaves Wk in `_samples`. Returns whether a line of uncertain shape reaches the place."""
+        """Set k and JᵀWk, and leave Wk in `_samples`. Return whether a line of uncertain shape reaches the place."""
         low = self._first[p]
         high = self._last[p]
         self._optics.respond(self._places.items[p], low, high, self._columns, 0)
@@ -225,7 +221,7 @@ class ForcedFit:
         return has_neighbour
 
     def _write_shared_columns(self, j: int, low: int, high: int) -> tuple[int, int]:
-        """Puts component j's columns on its samples in a range into `_columns`. Returns their first and their count."""
+        """Put component j's columns on its samples in a range into `_columns`. Return their first and their count."""
         begin = max(self._fit.low[j], low)
         end = min(self._fit.high[j], high)
         if end > begin:
@@ -236,13 +232,13 @@ class ForcedFit:
         return floor(self._fit.numbers[3 * self._optics.padded + k])
 
     def _overlap(self, p: int, other: int) -> float:
-        """An entry of kᵀWk, while `_samples` holds p's Wk."""
+        """Return an entry of kᵀWk, while `_samples` holds p's Wk."""
         low = max(self._first[p], self._first[other])
         count = min(self._last[p], self._last[other]) - low
         return dot(self._samples, low, self._profiles, self._origin[other] + low, count)
 
     def _from_shapes(self, p: int) -> float:
-        """The part of S's diagonal that stands for the neighbours' errors of shape, which are the same in each scan.
+        """Return the part of S's diagonal that the neighbours' errors of shape cause. It is the same in each scan.
 
         With u = H⁻¹JᵀWk, that diagonal is the weighted square of k − Ju, plus what the priors charge for u.
         """
@@ -293,10 +289,8 @@ class ForcedFit:
             gap = abs(self._optics.offset(self._places.items[q].position, place.position))
             flags |= BLENDED if q != p and gap < BLENDING_GAP * width else 0
         for i in range(self._first[p], min(self._last[p], self._optics.size)):
-            if (
-                not self._fit.numbers[i]
-                and abs(self._optics.offset(self._optics.x[i], place.position)) < CORE_REACH * width
-            ):
-                flags |= MASKED
+            if not self._fit.numbers[i]:
+                gap = abs(self._optics.offset(self._optics.x[i], place.position))
+                flags |= MASKED if gap < CORE_REACH * width else 0
         to_end = min(place.position, self._optics.x[self._optics.size - 1] - place.position)
         return flags | (EDGE if to_end < width and not self._optics.period else 0)

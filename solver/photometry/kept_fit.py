@@ -1,5 +1,5 @@
 # Compiled by Cython.
-"""A scan's final fit, taken up again from what its result keeps."""
+"""Takes up a scan's final fit again, from what its result keeps."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from linestream.solver.core.report import STUDENT
 
 
 class KeptFit:
-    """For one thread. It holds none of a result's lines, so that those are freed while they are still in the cache."""
+    """Serves one thread. It holds none of a result's lines, so that those are freed while still in the cache."""
 
     reported: ComponentList  # one for each of the model's lines
     components: ComponentList  # all
@@ -75,12 +75,12 @@ class KeptFit:
             self._lowest_to_come[j] = lowest
 
     def reaching(self, low: int, high: int) -> tuple[int, int]:
-        """A range of components, outside which none covers any of these samples."""
+        """Return a range of components, outside which none covers any of these samples."""
         first = first_at(self._highest_so_far, low + 1, 0, self.components.count)
         return first, first_at(self._lowest_to_come, high, first, self.components.count)
 
     def own(self, index: int) -> Any:
-        """Which of the model's lines a line of the result is."""
+        """Return which of the model's lines a line of the result is."""
         if not 0 <= index < self.reported.count:
             raise IndexError(index)
         return index if self._reordered is None else self._reordered[index]
@@ -102,5 +102,5 @@ class KeptFit:
 
 
 def _overwrite(array: Any, content: Any) -> Any:
-    """Its first bytes. Just after a solve, NumPy's code has left the cache and is slower."""
+    """Overwrite an array's first bytes. Just after a solve, NumPy's code has left the cache and is slower."""
     memoryview(array).cast("B")[: len(content)] = content

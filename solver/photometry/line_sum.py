@@ -1,5 +1,5 @@
 # Compiled by Cython.
-"""The errors of a sum of the areas and positions of a scan's lines, each times a factor."""
+"""Finds the errors of a sum of the areas and positions of a scan's lines, each times a factor."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ class LineSum:
         self._place, self._fwhm = np.zeros((2, 1))
 
     def take(self, model: Any, terms: Any) -> Any:
-        """`photometry.Terms`, for the `FittedModel` that is loaded."""
+        """Take the `photometer.Terms` of a sum, for the `FittedModel` that is loaded."""
         count: int = len(terms)
         if count > len(self._row):
             self._row = np.zeros(2 * count, np.intp)
@@ -86,12 +86,12 @@ class LineSum:
         return self._scale * sqrt(self._variance(self._fit.system, 0, self._count) + max(unseen, 0.0))
 
     def _unseen(self, k: int) -> float:
-        """Returns the part of a term's sigma that the fit does not show, with the sign of its factor."""
+        """Return the part of a term's sigma that the fit does not show, with the sign of its factor."""
         size = sqrt(max(self._sigma[k] ** 2 - self._fitted[k] ** 2, 0.0))
         return size if self._sigma[k] > 0 else -size
 
     def noise(self) -> float:
-        """Only if the fit `has_shape_errors`. In a blend, those and the noise correlate the lines differently."""
+        """Return the noise, in a fit that `has_shape_errors`. In a blend, the two correlate the lines differently."""
         independent = 0.0
         for k in range(self._count):
             self._factors[k] = 1.0 if self._deviation[k] else 0.0
@@ -103,12 +103,12 @@ class LineSum:
         return self._scale * sqrt(self._noise_in(whole, 0, self._count) + independent)
 
     def _noise_in(self, variance: float, first: int, last: int) -> float:
-        """The part of the variance of these terms that noise causes, as `Reporter` finds it for one line."""
+        """Return the part of the variance of these terms that noise causes, as `Reporter` finds it for one line."""
         lowered = self._variance(self._fit.noisier, first, last)
         return variance * clamp((variance / lowered - 1) / NOISE_STEP, 1e-12, 1.0)
 
     def _variance(self, system: Skyline, first: int, last: int) -> float:
-        """Of the rows of terms `first` to `last`, each times its `_factors`."""
+        """Return that of the rows of terms `first` to `last`, each times its `_factors`."""
         start = system.size
         fill(self._vector, 0.0, 0, system.padded)
         for k in range(first, last):

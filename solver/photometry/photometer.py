@@ -26,7 +26,7 @@ Forced = tuple[float, float, float, tuple[str, ...]]
 
 
 class Photometer:
-    """For one thread. It keeps working memory, and no answer depends on earlier scans.
+    """Serves one thread. It keeps working memory, and no answer depends on earlier scans.
 
     It also answers for a result that does not keep its fit, as far as the lines themselves tell.
     """
@@ -45,7 +45,7 @@ class Photometer:
         return LineSum(self._fit)
 
     def widths(self, result: Result) -> list[float] | None:
-        """The calibrated FWHM at each line, or None if the result does not keep its fit."""
+        """Return the calibrated FWHM at each line, or None if the result does not keep its fit."""
         if result._model is None:
             return None
         model = result._model
@@ -54,7 +54,7 @@ class Photometer:
         return widths
 
     def measure(self, result: Result, positions: Sequence[float], shift: float = 0.0) -> list[Forced | None]:
-        """Of narrow lines at these positions, fitted together. None where the scan tells nothing.
+        """Fit narrow lines at these positions together, and return each, or None where the scan tells nothing.
 
         The positions are on an axis to which `shift` has been added.
         """
@@ -69,12 +69,12 @@ class Photometer:
         return measured
 
     def correlation(self, first: int, second: int) -> float:
-        """Of two intensities that the last call of `measure` gave, by their index."""
+        """Return that of two intensities that the last call of `measure` gave, by their index."""
         assert self._forced
         return self._forced[1].correlation(first, second)
 
     def errors(self, result: Result, terms: Terms) -> tuple[float, float]:
-        """The sigma and the noise of a sum, without the errors of the axis and of a reference line."""
+        """Return the sigma and the noise of a sum, without the errors of the axis and of a reference line."""
         model, searched, parts = result._model, {}, []
         regions: dict[int, dict[int, float]] = {}
         for (index, field), factor in terms.items():
@@ -110,12 +110,12 @@ class Photometer:
 
 
 def unreported_lines(result: Result) -> list[tuple[float, float, float, float]]:
-    """Position, FWHM, intensity and sigma of the lines that were fitted but left out, as `min_snr` does."""
+    """Return position, FWHM, intensity and sigma of the lines that were fitted but left out, as by `min_snr`."""
     return result._model.unreported() if result._model else []
 
 
 def known_lines(result: Result) -> list[tuple[Line, int | None] | None]:
-    """For each known line of `refit` that could be measured: the line, and its index if it stands in the result."""
+    """Return each known line of `refit` that could be measured, with its index if it stands in the result."""
     if not (result._model and result._model.second):
         return []
     indices = {own: index for index, own in enumerate(result._model.reordered or ())}
@@ -123,12 +123,12 @@ def known_lines(result: Result) -> list[tuple[Line, int | None] | None]:
 
 
 def reference_position(result: Result) -> float:
-    """Where on the scan's axis the line is from which the result's positions count; 0 if there is none."""
+    """Return where on the scan's axis the line is from which the result's positions count, or 0."""
     return result._model.zero if result._model else 0.0
 
 
 def axis_sigmas(result: Result, indices: Sequence[int]) -> list[Array]:
-    """For each error of the axis that `errors` leaves out, its size at these lines."""
+    """Return the size at these lines of each error of the axis that `errors` leaves out."""
     if not result._axis_errors or result._model is None:
         return []
     positions = [result._model.lines[result._model.own(index)].position for index in indices]

@@ -25,7 +25,7 @@ class Projections:
         self._values, self._products = np.zeros((2, 1))
 
     def clear(self, count: int) -> Any:
-        """Begins with so many vectors of zeros, for the system as it now is."""
+        """Begin with so many vectors of zeros, for the system as it now is."""
         self._count = round_up(count)
         if self._count * self._system.padded > len(self._values):
             self._values = np.zeros(2 * self._count * self._system.padded)
@@ -47,11 +47,11 @@ class Projections:
         return self._values[self._origin(vector) + LANES * row]
 
     def product(self, vector: int, earlier: int) -> float:
-        """Of a vector with itself or an earlier one, as `forward` left them."""
+        """Return that of a vector with itself or an earlier one, as `forward` left them."""
         return self._products[vector * self._count + earlier]
 
     def forward(self) -> None:
-        """Applies L⁻¹."""
+        """Apply L⁻¹."""
         for first in range(0, self._count, LANES):
             start = self._start[first // LANES]
             for row in range(start, self._system.size, LANES):
@@ -83,7 +83,7 @@ class Projections:
         store(self._values, here + 12, d * self._factor(tile + 15))
 
     def _multiply(self, first: int, earlier: int) -> None:
-        """The groups that begin with these two vectors."""
+        """Multiply the groups that begin with these two vectors."""
         own = self._origin(first)
         other = self._origin(earlier)
         start = max(self._start[first // LANES], self._start[earlier // LANES])
@@ -100,7 +100,7 @@ class Projections:
         store(self._products, (first + 3) * self._count + earlier, d)
 
     def backward(self) -> None:
-        """Applies L⁻ᵀ, as far back as the first row that was `put`."""
+        """Apply L⁻ᵀ, as far back as the first row that was `put`."""
         for first in range(0, self._count, LANES):
             start = self._start[first // LANES]
             for row in range(self._system.padded - LANES, start - 1, -LANES):

@@ -13,7 +13,6 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.image import imread
 
-from linestream.base.rounding import with_sigma
 from linestream.cli import app
 from linestream.solver.calibration.schema import load_calibration
 
@@ -181,13 +180,11 @@ def test_convert_keeps_different_axes_apart(folder):
 
 
 @pytest.mark.parametrize(
-    ("value", "sigma", "texts"),
-    [
-        (750.38712, 0.0123, ("750.387", "0.012")),
-        (1080.4, 93.0, ("1080", "93")),
-        (1.550012e-6, 2.3e-12, ("1.5500120e-06", "2.3e-12")),
-        (3.0, 0.0, ("3", "0")),
-    ],
+    ("words", "unwanted"), [("solve --help", {"numpy"}), ("solve a.csv -c cal.toml", {"pydantic", "scipy", "zmq"})]
 )
-def test_a_value_is_rounded_at_its_sigma(value, sigma, texts):
-    assert with_sigma(value, sigma) == texts
+def test_a_command_loads_only_what_it_needs(words, unwanted):
+    save("a.csv", 505)
+    command = [sys.executable, "-X", "importtime", "-m", "linestream", *words.split()]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {row.rpartition("|")[2].strip() for row in log.splitlines()}
+    assert ("click" in loaded, loaded & unwanted) == (True, set())

@@ -29,6 +29,6 @@ def read_tables(raw: bytes, options: ReadOptions, notes: list[str]) -> list[Data
             signals = {"Sample": channel.scope, "Dark": channel.dark, "Reference": channel.ref}
             tables.append(named_table(channel.wavelength, "nm", signals))
             # avaread keeps 16 bits of a channel's length, too few for the next channel to be found after 4096 pixels.
-            least = ctypes.sizeof(AVSInfoBlock) + channel.data.nbytes
-            start += least + (channel.blockLength - least) % _LENGTH_WRAP + AVSChannel.PADDING
+            min_length = ctypes.sizeof(AVSInfoBlock) + channel.data.nbytes
+            start += min_length + (channel.blockLength - min_length) % _LENGTH_WRAP + AVSChannel.PADDING
     return tables

@@ -1,4 +1,4 @@
-"""The wavelengths that a FITS image's header states: by the world coordinate keywords, or in IRAF's multispec form."""
+"""Reads the wavelengths in a FITS image's header: the world coordinate keywords, or IRAF's multispec form."""
 
 import re
 from typing import Any

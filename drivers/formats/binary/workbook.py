@@ -25,8 +25,8 @@ def read_tables(raw: bytes, options: ReadOptions, notes: list[str]) -> list[Data
     limit_numbers(sum(_grid_size(xml) for xml in unpacked(raw).values() if b"sheetData" in xml))
     sheets = _sheets(raw)
     counts = {name: sum(bool(_NUMERIC.match(cell)) for row in rows for cell in row) for name, rows in sheets.items()}
-    least = max(_MIN_SHARE * max(counts.values(), default=0), 1)
-    filled = [name for name in sheets if counts[name] >= least]
+    min_count = max(_MIN_SHARE * max(counts.values(), default=0), 1)
+    filled = [name for name in sheets if counts[name] >= min_count]
     taken = [name for name in filled if role_of(name) not in (Role.DARK, Role.REFERENCE)] or filled
     if not taken:
         raise ScanFileError("holds no table of numbers")

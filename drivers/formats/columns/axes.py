@@ -10,7 +10,7 @@ from linestream.drivers.formats.columns.stated_axis import spectral_axis, stated
 from linestream.drivers.formats.names import AXIS_ROLES, Role, role_of
 from linestream.drivers.formats.options import ScanFileError
 from linestream.drivers.formats.table import (
-    MIN_IN_SWEEP,
+    MIN_IN_RUN,
     MIN_ORDERED,
     Column,
     DataTable,
@@ -68,7 +68,7 @@ def _long_form_axis(table: DataTable) -> Column | None:
     for place, (label, column) in enumerate(pairwise(columns[:-1][: _MAX_LABELS + 1]), 1):
         is_held &= np.diff(label.values) == 0
         scans = table.rows - is_held.sum()
-        if table.rows < max(MIN_IN_SWEEP * scans, MIN_ORDERED // 2):
+        if table.rows < max(MIN_IN_RUN * scans, MIN_ORDERED // 2):
             return None
         if _is_swept(column, is_held):
             # Sorted by position instead, such a table counts through a few frames at each of many positions.

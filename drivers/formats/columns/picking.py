@@ -137,5 +137,5 @@ def _preferred(columns: list[Column], roles: dict[Column, Role]) -> list[Column]
     return next(measured, None) or next(filter(None, kinds), [])
 
 
-def _listed(columns: list[Column], most: int = 10) -> str:
-    return ", ".join(map(str, columns[:most])) + f" and {len(columns) - most} more" * (len(columns) > most)
+def _listed(columns: list[Column], limit: int = 10) -> str:
+    return ", ".join(map(str, columns[:limit])) + f" and {len(columns) - limit} more" * (len(columns) > limit)

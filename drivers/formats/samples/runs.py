@@ -1,4 +1,4 @@
-"""Turns an axis column into strictly ordered sweeps, mending small flaws, or says at which line it cannot."""
+"""Turns an axis column into strictly ordered runs, mending small flaws, or says at which line it cannot."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,7 +10,7 @@ from linestream.drivers.formats.options import ScanFileError
 from linestream.drivers.formats.samples.axis_flaws import stray_rows, unrounded, without_padding, wrong_cells
 from linestream.drivers.formats.samples.disorder import disorder
 from linestream.drivers.formats.table import (
-    MIN_IN_SWEEP,
+    MIN_IN_RUN,
     MIN_ORDERED,
     Column,
     DataTable,
@@ -57,7 +57,7 @@ class AxisRun:
         return AxisRun(self.positions[samples], self.rows[starts[0] : stop], starts - starts[0])
 
 
-def find_sweeps(axis: Column, table: DataTable, notes: list[str]) -> list[AxisRun]:
+def find_runs(axis: Column, table: DataTable, notes: list[str]) -> list[AxisRun]:
     """Return the runs of an axis. There are several where scans stand one below another, or where detectors overlap."""
     rows = np.flatnonzero(np.isfinite(axis.values))
     if rows.size < table.rows:
@@ -72,9 +72,9 @@ def find_sweeps(axis: Column, table: DataTable, notes: list[str]) -> list[AxisRu
         runs = _interleaved(rising, rows, table, notes) or _there_and_back(rising, notes)
     if not runs and (even := unrounded(rising)) is not None:
         notes.append("the axis was saved with too few digits, so even steps were restored")
-        return [_sweep(direction * even, rows, table, notes)]
+        return [_axis_run(direction * even, rows, table, notes)]
     if runs := runs or _one_below_another(rising, rows, table, notes):
-        return [_sweep(direction * rising[run], rows[run], table, notes) for run in runs]
+        return [_axis_run(direction * rising[run], rows[run], table, notes) for run in runs]
     raise disorder(axis, table, *rows[int(np.argmax(np.diff(rising) <= 0)) :][:2])
 
 
@@ -97,7 +97,7 @@ def _mended(axis: Column, direction: int, rows: Indices, table: DataTable, notes
     return rows[start:stop], rising[start:stop]
 
 
-def _sweep(positions: Array, rows: Indices, table: DataTable, notes: list[str]) -> AxisRun:
+def _axis_run(positions: Array, rows: Indices, table: DataTable, notes: list[str]) -> AxisRun:
     is_new = np.append(True, np.diff(positions) != 0)
     if not is_new.all():
         first = int(is_new.argmin())
@@ -141,18 +141,18 @@ def _there_and_back(rising: Array, notes: list[str]) -> list[Indices] | None:
 
 
 def _one_below_another(rising: Array, rows: Indices, table: DataTable, notes: list[str]) -> list[Indices] | None:
-    """Return the runs between the places where the axis steps back, if each is a sweep."""
+    """Return the runs between the places where the axis steps back, if each could be a scan."""
     breaks = np.flatnonzero(np.diff(rising) < 0) + 1
-    if breaks.size * MIN_IN_SWEEP > rising.size:
+    if breaks.size * MIN_IN_RUN > rising.size:
         return None
     runs = np.split(np.arange(rising.size), breaks)
-    if not all(_is_sweep(rising[run]) for run in runs) or any(_is_ragged(rising, *pair) for pair in pairwise(runs)):
+    if not all(_is_whole_run(rising[run]) for run in runs) or any(_is_ragged(rising, *pair) for pair in pairwise(runs)):
         return None
     return _scans_among(runs, rising, table.place(rows[breaks[0]]), notes) if breaks.size else runs
 
 
-def _is_sweep(rising: Array) -> bool:
-    return bool(np.count_nonzero(np.diff(rising)) + 1 >= MIN_IN_SWEEP and trend(rising))
+def _is_whole_run(rising: Array) -> bool:
+    return bool(np.count_nonzero(np.diff(rising)) + 1 >= MIN_IN_RUN and trend(rising))
 
 
 def _is_ragged(rising: Array, earlier: Indices, later: Indices) -> bool:

@@ -9,13 +9,13 @@ from linestream.sweep.ramp import longest_rise
 NamedScan = tuple[str, Scan]
 
 
-def rising_parts(sweeps: list[AxisRun], monitor: Column, notes: list[str]) -> list[AxisRun]:
-    """Sweeps in which the monitor does not rise are left out, as long as one remains."""
-    kept = [sweep.part(rise) for sweep in sweeps if (rise := longest_rise(sweep.samples(monitor.values)))]
+def rising_parts(runs: list[AxisRun], monitor: Column, notes: list[str]) -> list[AxisRun]:
+    """Runs in which the monitor does not rise are left out, as long as one remains."""
+    kept = [run.part(rise) for run in runs if (rise := longest_rise(run.samples(monitor.values)))]
     if not kept:
         raise ScanFileError(f"--ramp: {monitor} shows no rising ramp")
-    if len(kept) < len(sweeps):
-        notes.append(f"left out {len(sweeps) - len(kept)} of {len(sweeps)} scans, in which {monitor} does not rise")
+    if len(kept) < len(runs):
+        notes.append(f"left out {len(runs) - len(kept)} of {len(runs)} scans, in which {monitor} does not rise")
     first, last = kept[0].positions[[0, -1]]
     notes.append(f"kept the longest rise of {monitor}, from {first:.6g} to {last:.6g}")
     return kept

@@ -12,7 +12,7 @@ _FIRST_CELL = re.compile(
     r' ?[\[(]?(?P<unit>cm-1|[^\W\d_]{1,3})[\])]?"?(?=[\t,;:| ])'
 )
 _ROW = re.compile(r"[-+.,;:|\s\deE]+")
-_LINES_TRIED = 400
+_LINES_TRIED = 100
 
 
 def without_axis_unit(lines: list[str]) -> tuple[list[str], str]:

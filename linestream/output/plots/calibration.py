@@ -1,4 +1,4 @@
-"""The picture that `linestream calibrate --plot` draws."""
+"""Draws the picture of `linestream calibrate --plot`."""
 
 from typing import TYPE_CHECKING
 

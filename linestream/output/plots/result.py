@@ -1,4 +1,4 @@
-"""The picture that `linestream solve --plot` draws."""
+"""Draws the picture of `linestream solve --plot`."""
 
 from typing import TYPE_CHECKING
 
@@ -72,7 +72,7 @@ def _draw_lines(panel: "Axes", result: Result, log: bool) -> None:
     intensities = [line.intensity for line in result.lines]
     if log:
         panel.set_yscale("log")
-        least = min(intensities) / 3
-        panel.set_ylim(least, least * (max(intensities) / least) ** _HEADROOM)
+        lowest = min(intensities) / 3
+        panel.set_ylim(lowest, lowest * (max(intensities) / lowest) ** _HEADROOM)
     else:
         panel.set_ylim(0, _HEADROOM * max(intensities) or 1)
