@@ -39,7 +39,7 @@ def needed_rows(knots: Array, rows: Array, allowed: Array | float = ROUNDING) ->
         return np.array([knots.size // 2])
     kept = [0, knots.size - 1]
     while True:
-        straight = np.array([np.interp(knots, knots[kept], column[kept]) for column in rows.T]).T
+        straight = np.transpose([np.interp(knots, knots[kept], unit) for unit in np.eye(len(kept))]) @ rows[kept]
         errors = np.max(np.abs(straight - rows) / allowed, axis=1)
         if errors.max() < 1:
             return np.array(kept)

@@ -29,10 +29,11 @@ def fit_every_shape(measured: FamilyFit) -> list[FamilyFit]:
     families = analytic_families(float(np.min(1 / cutouts.spacing[measured.members])))
     starts = [settle(Placement.rough(cutouts, family), variance, 2, free_width=True) for family in families]
     judged = (np.abs(cutouts.x) < 2) & measured.members[:, None]
-    costs = [float(np.sum(judged * student_loss(start.residual() ** 2 / variance))) for start in starts]
+    rivals = starts if _mimics_neighbours(measured) else [*starts, _held_out(measured)]
+    costs = [np.sum(judged * student_loss(each.residual() ** 2 / variance)) for each in rivals]
     fits = [
         fit_family(start, measured.members, measured.scatter, measured.hyper, rounds=3, learn_scatter=False)
-        for start, cost in zip(starts, costs, strict=True)
+        for start, cost in zip(starts, costs, strict=False)
         if cost < HOPELESS * min(costs) + WORTHWHILE or start.family.name in ALWAYS_TRIED
     ]
     # The solver needs a sample in each FWHM, which a shape that leaves most of the width to the pixel lacks.

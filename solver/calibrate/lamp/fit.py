@@ -8,7 +8,7 @@ from linestream.base.arrays import Array, Mask
 from linestream.signal.noise import student_loss
 from linestream.solver.calibrate.lamp.cutouts import Cutouts
 from linestream.solver.calibrate.lamp.placement import Placement, Scatter, normal_inverse, robust_weights, settle
-from linestream.solver.calibrate.lamp.trends import USUAL, Trends, make_trends, most_evident, posterior_covariance
+from linestream.solver.calibrate.lamp.trends import USUAL, Trends, make_trends, most_evident
 
 MIN_SHAPE_ERROR = 0.002
 SHOT_EVIDENCE = 9.0  # fall in χ² that shot noise must bring before it is believed
@@ -70,14 +70,13 @@ def fit_family(
         system = _linearise(placement, variance, members, own_scale, loadings, trends)
         design = system.design.reshape(-1, loadings.shape[1])
         normal, projection = design.T @ design, design.T @ system.target.ravel()
-        hyper = most_evident(trends, normal, projection, hyper)
-        covariance = posterior_covariance(trends, normal, hyper)
+        hyper, covariance = most_evident(trends, normal, projection, hyper)
         terms = covariance @ projection
         placement = _moved(placement, trends.quantities(loadings * terms) - own_scale, 0.3)
         placement = settle(replace(placement, taper=_taper(cutouts, trends, terms)), variance, 2)
         spread = (design @ covariance).reshape(system.design.shape)
         if learn_scatter:
-            shared = spread @ system.design.transpose(0, 2, 1)
+            shared = spread @ system.design.mT
             freedom = 1 - system.leverage - np.sum(system.rotation @ shared * system.rotation, axis=-1)
             scatter = estimate_scatter(cutouts, placement.residual(), freedom * members[:, None], scatter)
     predicted, sigma = _leave_out(system, cutouts, covariance, spread, terms, loadings * trends.lasting, trends)
@@ -97,7 +96,7 @@ def _linearise(
     own = own * weights
     absorber = own @ normal_inverse(own)
     rotation, reduced = np.linalg.qr(columns - absorber @ (own.transpose(0, 2, 1) @ columns))
-    design = reduced[..., trends.quantity] * loadings[:, None, :]
+    design = reduced.take(trends.quantity, axis=-1) * loadings[:, None, :]
     return _System(design, reduced[..., -1], rotation, np.sum(absorber * own, axis=-1))
 
 

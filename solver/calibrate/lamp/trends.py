@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from linestream.base.arrays import Array, Indices
 
 SHAPE_KNOTS = 12
 CHANGING_MODES = 20
+MAX_STEPS = 3  # of the hyperparameters, for each step of the fit
+SETTLED = 0.5  # twice the gain in log evidence that is not worth a step
 OVERHANG = 0.08  # share of the lines' span by which the width's trend is carried past the outer lines
 
 # Typical size (log standard deviation) of each hyperparameter, and how far it may stray.
@@ -108,40 +110,39 @@ def _width_terms(along: Array) -> Iterator[Term]:
 
 
 def _shape_terms(along: Array, knots: Array, coefficients: int) -> Iterator[Term]:
+    slope, steps = np.clip(along, 0, 1) - 0.5, list(_steps(along, knots))
     for mode in range(coefficients):
         fineness = {"smoothness": -0.5 * float(np.log1p((mode / 6) ** 2))}
         size = 3.0 if mode == 0 else 1.0
         level = {"shape": 1, **fineness} if mode else {"wings": 1.0}
         yield 1 + mode, np.ones_like(along), *((1.0, level) if coefficients > 1 else (0.7, {}))
         if coefficients > 1 and mode < CHANGING_MODES:
-            yield 1 + mode, np.clip(along, 0, 1) - 0.5, size, {"shape slope": 1, **fineness}
-            for ramp, gap in _steps(along, knots):
+            yield 1 + mode, slope, size, {"shape slope": 1, **fineness}
+            for ramp, gap in steps:
                 yield 1 + mode, ramp, size * gap, {"shape steps": 1, **fineness}
 
 
-def most_evident(trends: Trends, normal: Array, projection: Array, start: Array) -> Array:
-    """Return the hyperparameters that make the data likeliest, given XᵀX and Xᵀy of the whitened problem."""
-    values: list[float] = []  # Counting from the first keeps the optimiser's relative test of progress meaningful.
+def most_evident(trends: Trends, normal: Array, projection: Array, hyper: Array) -> tuple[Array, Array]:
+    """Move the hyperparameters towards those that make the data likeliest, given XᵀX and Xᵀy of the whitened problem.
 
-    def cost(hyper: Array) -> tuple[float, Array]:
+    Return them, and the posterior covariance of the terms under them.
+    """
+    for steps_left in reversed(range(MAX_STEPS + 1)):
         size = np.exp(trends.log_size + trends.powers @ hyper)
-        factor = linalg.cholesky(normal * np.outer(size, size) + np.eye(size.size), lower=True, check_finite=False)
-        inverse, _ = linalg.lapack.dtrtri(factor, lower=True)
-        half = inverse @ (size * projection)
-        mean = inverse.T @ half
-        stray = (hyper - USUAL) / LEEWAY
-        value = np.sum(np.log(np.diag(factor))) - half @ half / 2 + stray @ stray / 2
-        values.append(float(value))
-        return values[-1] - values[0], (1 - np.sum(inverse**2, axis=0) - mean**2) @ trends.powers + stray / LEEWAY
+        scale = np.outer(size, size)
+        covariance = _inverse(normal * scale + np.eye(size.size))
+        mean, resolution = covariance @ (size * projection), np.eye(size.size) - covariance
+        gradient = (np.diag(resolution) - mean**2) @ trends.powers + (hyper - USUAL) / LEEWAY**2
+        # The mean of the expected and the average information. Each alone overshoots on one side of the optimum.
+        information = trends.powers.T @ (resolution * (resolution + np.outer(mean, mean))) @ trends.powers
+        step = np.linalg.solve(information + np.diag(LEEWAY**-2), gradient)
+        if not steps_left or step @ gradient < SETTLED:
+            break
+        hyper = np.clip(hyper - step, USUAL - 3 * LEEWAY, USUAL + 2 * LEEWAY)
+    return hyper, covariance * scale
 
-    bounds = list(zip(USUAL - 3 * LEEWAY, USUAL + 2 * LEEWAY, strict=True))
-    options = {"maxfun": 12, "gtol": 0.3, "ftol": 0.01}
-    return np.asarray(optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 
-
-def posterior_covariance(trends: Trends, normal: Array, hyper: Array) -> Array:
-    size = np.exp(trends.log_size + trends.powers @ hyper)
-    scale = np.outer(size, size)
-    return np.asarray(
-        linalg.cho_solve(linalg.cho_factor(normal * scale + np.eye(size.size)), np.eye(size.size)) * scale
-    )
+def _inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix by its Cholesky factor, which is three times as fast as the general way."""
+    lower, _ = linalg.lapack.dpotri(linalg.cholesky(matrix, lower=True, check_finite=False), lower=True)
+    return np.asarray(lower + np.tril(lower, -1).T)
