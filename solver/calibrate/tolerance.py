@@ -7,6 +7,7 @@ from linestream.solver.calibrate.rounding import significant
 
 MIN_TOLERANCE = 0.005
 USUAL_ERROR = 0.02
+LARGE_TOLERANCE = 0.06
 MAX_MARGIN = 0.015
 OUTLIER = 2.5  # a line that is so much worse than the rest has a neighbour, or a fault of its own
 

@@ -27,7 +27,7 @@ from linestream.solver.calibrate.scans.detector import measure_detector
 from linestream.solver.calibrate.scans.exposures import DarkLevel, LampError, RawScan, gather
 from linestream.solver.calibrate.scans.features import find_features
 from linestream.solver.calibrate.scans.peaks import Verdict
-from linestream.solver.calibrate.tolerance import excess_error, tolerance_for
+from linestream.solver.calibrate.tolerance import LARGE_TOLERANCE, excess_error, tolerance_for
 from linestream.solver.calibrate.validation import require_solvable
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.schema import (
@@ -44,7 +44,6 @@ from linestream.sweep.baseline import levelled
 from linestream.sweep.linearise import Scale
 
 REACH = 10.0  # FWHM around each peak that are fitted
-LARGE_ERROR = 0.06
 NO_AIRY_PEAK = 0.15
 SAME_UNIT = 0.2  # an axis whose period is this close to the FSR is in its unit already
 STRAIGHT = 0.01  # FWHM; an axis that needs less correction than this needs none
@@ -144,7 +143,7 @@ def _warnings(measured: _Measured, is_frequency: bool) -> Iterator[str]:
             f"the amplifier rings, so lines under {measured.ripple:.1%} of the highest may be its crests and are left "
             "out (min_relative_height); slow the ramp"
         )
-    if measured.error > LARGE_ERROR:
+    if measured.error > LARGE_TOLERANCE:
         yield "the peaks are far from Airy peaks of one width; check the alignment and the source's own width"
 
 

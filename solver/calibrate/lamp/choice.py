@@ -27,8 +27,8 @@ def fit_every_shape(measured: FamilyFit) -> list[FamilyFit]:
     cutouts = measured.placement.cutouts
     variance = measured.scatter.variance(cutouts)
     families = analytic_families(float(np.min(1 / cutouts.spacing[measured.members])))
-    starts = [settle(Placement.rough(cutouts, family), variance, 2, free_width=True) for family in families]
-    judged = (np.abs(cutouts.x) < 2) & measured.members[:, None]
+    starts = [settle(Placement.rough(cutouts, family), variance, 3, free_width=True) for family in families]
+    judged = cutouts.shows_shape & measured.members[:, None]
     rivals = starts if _mimics_neighbours(measured) else [*starts, _held_out(measured)]
     costs = [np.sum(judged * student_loss(each.residual() ** 2 / variance)) for each in rivals]
     fits = [
@@ -50,8 +50,7 @@ def best_shape(fits: list[FamilyFit]) -> FamilyFit:
     measured = fits[-1]
     cutouts = measured.placement.cutouts
     variance = Scatter(shape_error(measured, 0)).variance(cutouts)
-    # Further out, the lamp's faint lines outweigh the shape.
-    judged = (np.abs(cutouts.x) < 2) & measured.members[:, None]
+    judged = cutouts.shows_shape & measured.members[:, None]
     costs = [
         np.bincount(cutouts.site, np.sum(judged * student_loss(_held_out(fit).residual() ** 2 / variance), axis=1))
         for fit in fits

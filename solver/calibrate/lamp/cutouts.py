@@ -6,14 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from linestream.base.arrays import Array, Indices
+from linestream.base.arrays import Array, Indices, Mask
 from linestream.signal.filters import block_means, running_mean
 from linestream.signal.peaks import find_peaks
 from linestream.solver.calibrate.scans.features import REACH, Features
 from linestream.solver.calibrate.scans.peaks import Peak, site_numbers
 from linestream.solver.calibration.shapes import peak_profile
 
-GRID = np.linspace(-REACH, REACH, 2001)
+FARTHEST = 12.0  # FWHM, where a measured shape ends
+GRID = np.linspace(-FARTHEST, FARTHEST, 2001)
+_USUAL_ENVELOPE = (1 + (GRID / 1.1) ** 4) ** -0.65
 MAX_PER_FWHM = 12  # denser samples are binned
 SHOULDER = 0.25  # of the peak: wherever the lines are this high, their shape is as free as in the core
 
@@ -53,6 +55,11 @@ class Cutouts:
         """Return how a line's error of shape is spread. Over half of it follows the line's light."""
         return np.asarray(0.45 * np.interp(self.x, GRID, self.envelope) ** 2 + 0.65 * np.clip(self.y, 0, 1))
 
+    @cached_property
+    def shows_shape(self) -> Mask:
+        """Mark the samples in the core, and where the lines share light. Elsewhere faint lines outweigh the shape."""
+        return np.asarray((np.abs(self.x) < 2) | (np.interp(self.x, GRID, self.envelope / _USUAL_ENVELOPE) > 2))
+
     @property
     def scan_spacing(self) -> Array:
         """Return the distance between the scan's own samples at each line, in its unit."""
@@ -81,7 +88,7 @@ def cut_out(exposures: Sequence[Features], peaks: Sequence[Peak], lorentz_fracti
         x[line, :count], y[line, :count], variance[line, :count] = samples[:3]
     centre, width, height, spacing, merged, averaged = np.array([scales for _, scales in rows]).T
     lines = [samples for samples, _ in rows]
-    envelope, crowd = _envelope(_typical(lines, 1, 75)), _typical(lines, 3, 50)
+    envelope, crowd = _envelope(_typical(lines, 1, 75), _typical(lines, 1, 25)), _typical(lines, 3, 50)
     cutouts = Cutouts(
         x, y, variance, centre, width, height, spacing, merged, averaged, site_numbers(peaks), envelope, crowd
     )
@@ -94,12 +101,17 @@ def _typical(lines: Sequence[Array], row: int, percentile: float) -> Array:
     return np.asarray(np.percentile([np.interp(GRID, each[0], each[row]) for each in lines], percentile, axis=0))
 
 
-def _envelope(shared: Array) -> Array:
-    """Return an envelope that falls quickly in the wings, where faint lines hide, except on a shared shoulder."""
-    for outwards in (shared[GRID.size // 2 :], shared[GRID.size // 2 :: -1]):
-        np.minimum.accumulate(outwards, out=outwards)  # what rises again after a trough is a neighbour
-    raised = running_mean(np.clip((shared - shared.min()) / SHOULDER, 0, 1), GRID.size // 8)
-    return np.maximum((1 + (GRID / 1.1) ** 4) ** -0.65, raised)
+def _envelope(of_some: Array, of_most: Array) -> Array:
+    """Return an envelope that falls quickly in the wings, where faint lines hide, except where the lines share light.
+
+    A shoulder counts if some lines have it. What rises again after a trough is a neighbour, unless most have it.
+    """
+    for outwards in (of_some[GRID.size // 2 :], of_some[GRID.size // 2 :: -1]):
+        np.minimum.accumulate(outwards, out=outwards)
+    shared = np.maximum(of_some, of_most) - of_some.min()
+    raised = running_mean(np.clip(shared / SHOULDER, 0, 1), GRID.size // 20)
+    # The greater of the two, without a kink, which the solver would take for a faint line.
+    return np.asarray(np.hypot(raised, _USUAL_ENVELOPE * np.sqrt(np.abs(1 - raised**2))))
 
 
 def _companions(cutouts: Cutouts, line: int) -> Array:
@@ -129,6 +141,11 @@ def _cut(features: Features, index: int, lorentz_fraction: float) -> tuple[Array
     )
     others = neighbours_light(features, index, x, lorentz_fraction)
     sigma = 0.3 * neighbours_light(features, index, x, max(lorentz_fraction, 0.4))
+    # The baseline further out ties the line's background down, which would otherwise take up a long tail.
+    far = centre + 2 * REACH * width * np.array([-1, 1])
+    floor = np.interp(far, features.axis, features.baseline)
+    x, y, baseline = (np.insert(part, [0, part.size], ends) for part, ends in ((x, far), (y, floor), (baseline, floor)))
+    noise, sigma, others = np.pad(noise, 1, "edge"), np.pad(sigma, 1, "edge"), np.pad(others, 1)
     # A continuum is straight only near the line.
     sigma += 0.003 * (baseline - features.baseline.min()) * ((x - centre) / width) ** 2
     variance = (noise**2 / size + sigma**2) / height**2

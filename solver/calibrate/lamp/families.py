@@ -7,13 +7,12 @@ import numpy as np
 
 from linestream.base.arrays import Array, Indices
 from linestream.solver.calibrate.lamp.cutouts import GRID, Cutouts
-from linestream.solver.calibrate.scans.features import REACH
 from linestream.solver.calibration.piecewise import spline_through
 from linestream.solver.calibration.schema import Shape
 from linestream.solver.calibration.shapes import unit_profile
 
 ANALYTIC: tuple[Shape, ...] = ("gaussian", "lorentzian", "triangular", "exponential", "sinc2", "voigt")
-RIPPLES = 28
+RIPPLES = 30
 VOIGT_PIECES = 256
 _GAUSS_LEGENDRE = {count: np.polynomial.legendre.leggauss(count) for count in (2, 5)}
 LORENTZIAN_SCALE = 1.25  # FWHM of the Gaussian that best fits a Lorentzian of FWHM 1
@@ -81,9 +80,7 @@ class Measured:
         tables = coefficients @ self._modes.T
         cell, share = _locate(u)
         within = np.take_along_axis(tables, cell, 1) * (1 - share) + np.take_along_axis(tables, cell + 1, 1) * share
-        return np.asarray(
-            unit_profile("gaussian", u) + np.where(np.abs(u) < REACH, within, coefficients[:, :1] * _wings(u))
-        )
+        return np.asarray(unit_profile("gaussian", u) + within)
 
     def modes(self, u: Array, coefficients: Array, box: Array) -> Array:
         cell, share = _locate(u)
@@ -95,7 +92,8 @@ class Measured:
 
         So a line's position and width are those of the Gaussian that fits it best, all along the axis.
         """
-        phase = (np.arcsinh(GRID / 0.8) / np.arcsinh(REACH / 0.8) + 1) * np.pi / 2
+        # The sines reach their ends only at infinity, so a tail runs out smoothly past the samples.
+        phase = (np.arcsinh(GRID / np.hypot(1, GRID / 6) / 0.8) / np.arcsinh(6 / 0.8) + 1) * np.pi / 2
         ripples = np.sin(np.outer(phase, np.arange(1, RIPPLES + 1))) * self.envelope[:, None]
         modes = np.column_stack([_wings(GRID), ripples])
         fixed, _ = np.linalg.qr(unit_profile("gaussian", GRID)[:, None] * np.vander(GRID, 3))
@@ -123,7 +121,7 @@ def _voigt_table(fraction: float) -> Array:
 
 
 def _locate(u: Array) -> tuple[Indices, Array]:
-    place = (np.clip(u, -REACH, REACH) + REACH) / (GRID[1] - GRID[0])
+    place = (np.clip(u, GRID[0], GRID[-1]) - GRID[0]) / (GRID[1] - GRID[0])
     cell = np.minimum(place.astype(np.intp), GRID.size - 2)
     return cell, place - cell
 

@@ -23,7 +23,7 @@ from linestream.solver.calibrate.lamp.selection import stands_alone
 from linestream.solver.calibrate.rounding import ROUNDING, significant, width_table
 from linestream.solver.calibrate.scans.bands import SAME_WIDTH
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, by_site
+from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
 from linestream.solver.calibrate.tolerance import USUAL_ERROR, excess_error, tolerance_for
 from linestream.solver.calibration.schema import Profile, Response
 
@@ -34,14 +34,14 @@ WING = 0.25  # share of the peak below which a neighbour may pass for a part of 
 
 
 def measure_few_lines(
-    features: Sequence[Features], verdicts: dict[Peak, Verdict], saturation: float | None, shot: float
+    features: Sequence[Features], verdicts: Verdicts, saturation: float | None, shot: float
 ) -> MeasuredResponse | None:
     """Measure the response on the peaks marked USED or, failing those, on overlapping or clipped ones.
 
     The verdicts are brought up to date. Returns None if no peak can show the response.
     """
-    used = [peak for peak in verdicts if verdicts[peak] is Verdict.USED]
-    whole = used or [peak for peak in verdicts if verdicts[peak] in (Verdict.BLENDED, Verdict.BROAD)]
+    used = marked(verdicts, Verdict.USED)
+    whole = used or marked(verdicts, Verdict.BLENDED, Verdict.BROAD)
     # The narrowest is the least likely to be a blend.
     best = min(used, key=lambda peak: peak.width) if used else max(whole, key=lambda peak: peak.snr, default=None)
     is_single = best and used and not has_neighbours(features[best.exposure], best)
@@ -60,7 +60,7 @@ def measure_few_lines(
 
 
 def _from_clipped_line(
-    features: Sequence[Features], verdicts: dict[Peak, Verdict], level: float, shot: float
+    features: Sequence[Features], verdicts: Verdicts, level: float, shot: float
 ) -> MeasuredResponse | None:
     """Give one of the narrowest clipped lines, which clip least, its top back."""
     clipped = [peak for peak in verdicts if verdicts[peak] is Verdict.CLIPPED and stands_alone(features, peak)]

@@ -7,14 +7,16 @@ import numpy as np
 
 from linestream.signal.peaks import POINTING_DOWN
 from linestream.solver.calibrate.findings import Findings, MeasuredResponse
+from linestream.solver.calibrate.lamp.artefacts import without_artefacts
 from linestream.solver.calibrate.lamp.many_lines import measure_many_lines
 from linestream.solver.calibrate.lamp.response import on_corrected_axis
 from linestream.solver.calibrate.lamp.selection import choose_peaks
-from linestream.solver.calibrate.scans.bands import FOCUS_STEP, SAME_WIDTH
+from linestream.solver.calibrate.scans.bands import FOCUS_STEP
 from linestream.solver.calibrate.scans.detector import measure_detector
 from linestream.solver.calibrate.scans.exposures import DarkLevel, LampError, NoLinesError, RawScan, gather
 from linestream.solver.calibrate.scans.features import Features, find_features, is_inverted
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, by_site
+from linestream.solver.calibrate.scans.peaks import Verdict, Verdicts, by_site, marked
+from linestream.solver.calibrate.tolerance import LARGE_TOLERANCE
 from linestream.solver.calibrate.validation import require_solvable
 from linestream.solver.calibrate.wavelength.matching import WavelengthRequest, match_axis
 from linestream.solver.calibrate.wavelength.search import Landmarks
@@ -33,7 +35,6 @@ FITTED_ERROR, ROUGH_ERROR = 1 / 30, 1 / 10
 WIDEST_LANDMARK = 3.0  # FWHM of the instrument; a line that clips or stands on a band may look this wide
 ENOUGH_COVER = 0.6  # of the axis
 ENOUGH_LINES = 5  # to tell a blend from a change of focus
-LARGE_TOLERANCE = 0.06
 MAX_TOLERANCE = 0.4
 MIN_ORDERS = 3
 ORDER_STEP = 0.15  # the usual change of height or of spacing from one order to the next is less than this share
@@ -59,7 +60,7 @@ def calibrate_lamp(
     detector = measure_detector(exposures, features, dark, saturation)
     verdicts = choose_peaks(features, detector.saturation)
     if one_width:
-        sharp = [peak for peak in verdicts if verdicts[peak] in (Verdict.USED, Verdict.BROAD, Verdict.SPARE)]
+        sharp = marked(verdicts, Verdict.USED, Verdict.BROAD, Verdict.SPARE)
         best = max(sharp, key=lambda peak: peak.snr / peak.width, default=None)
         verdicts.update({peak: Verdict.USED if peak is best else Verdict.SPARE for peak in sharp})
     shot = 0.0 if all(exposure.sigma is not None for exposure in exposures) else detector.shot  # sigma includes it
@@ -70,8 +71,7 @@ def calibrate_lamp(
         if (measured := measure_few_lines(features, verdicts, detector.saturation, shot or 0)) is None:
             raise _why_no_line(verdicts)
     if not one_width:
-        rival = _without_artefacts(features, verdicts, measured.response.tolerance, detector.saturation, shot)
-        measured, verdicts = rival or (measured, verdicts)
+        measured, verdicts = without_artefacts(features, measured, verdicts, detector.saturation, shot)
     if measured.response.tolerance > MAX_TOLERANCE:
         raise LampError(
             "the narrowest peaks have no line shape in common, so they may be noise or faults of the detector. Leave "
@@ -85,9 +85,7 @@ def calibrate_lamp(
     calibration = Calibration(on_corrected_axis(measured.response, axis.correction), axis=axis, detector=detector)
     require_solvable(calibration, scans)
     low, high = np.sort(corrected(seen[[0, -1]], axis.correction))
-    count = (
-        len(by_site([peak for peak in verdicts if verdicts[peak] is Verdict.USED])) if measured.errors else seen.size
-    )
+    count = len(by_site(marked(verdicts, Verdict.USED))) if measured.errors else seen.size
     cover = float(np.ptp(seen) / np.ptp(extent))
     warnings = [*measured.warnings, *_warnings(count, cover, calibration.response.tolerance)]
     if _look_like_orders(features[0]):
@@ -108,34 +106,6 @@ def calibrate_lamp(
     )
 
 
-def _without_artefacts(
-    features: Sequence[Features],
-    verdicts: dict[Peak, Verdict],
-    tolerance: float,
-    saturation: float | None,
-    shot: float | None,
-) -> tuple[MeasuredResponse, dict[Peak, Verdict]] | None:
-    """Return the response of the wider peaks, if they agree better than the abrupt ones that were taken for lines.
-
-    Cosmic rays and the stumps of overflowed lines can be many. They are narrowest, so the true lines pass for bands.
-    """
-    used, broad = ([peak for peak in verdicts if verdicts[peak] is each] for each in (Verdict.USED, Verdict.BROAD))
-    if 2 * len(broad) < len(used) and tolerance < 1.5 * LARGE_TOLERANCE:
-        return None
-    widest = np.percentile([peak.samples for peak in used + broad], 80) / SAME_WIDTH
-    artefacts = {peak for peak in verdicts if peak.is_abrupt and peak.samples < widest}
-    if not (narrow := [peak.samples for peak in used if peak in artefacts]):
-        return None
-    others = choose_peaks(features, saturation, artefacts)
-    wide = [peak.samples for peak in others if others[peak] is Verdict.USED]
-    if not wide or np.median(wide) < FOCUS_STEP * np.median(narrow):
-        return None
-    rival = measure_many_lines(features, others, shot)
-    is_larger = Counter(others.values())[Verdict.USED] > len(used)
-    is_better = rival and rival.response.tolerance < max(tolerance / 2, LARGE_TOLERANCE * is_larger)
-    return (rival, others) if rival and is_better else None
-
-
 def _look_like_orders(features: Features) -> bool:
     is_tall = features.height > features.height.max(initial=0) / 2
     if is_tall.sum() < MIN_ORDERS:
@@ -144,7 +114,7 @@ def _look_like_orders(features: Features) -> bool:
     return all(np.median(np.abs(each)) < ORDER_STEP for each in steps)
 
 
-def _why_no_line(verdicts: dict[Peak, Verdict]) -> LampError:
+def _why_no_line(verdicts: Verdicts) -> LampError:
     if not verdicts:
         return NoLinesError(
             "no lines stand out of the noise. Check that the lamp is lit and that the right columns were read "
@@ -158,7 +128,7 @@ def _why_no_line(verdicts: dict[Peak, Verdict]) -> LampError:
     return error(f"no usable line (left out: {left_out}). {remedy} For a Fabry-Pérot trace, give --fsr")
 
 
-def _landmarks(measured: MeasuredResponse, verdicts: dict[Peak, Verdict]) -> Landmarks:
+def _landmarks(measured: MeasuredResponse, verdicts: Verdicts) -> Landmarks:
     """Return the single lines, and the other sharp peaks, which are less exact but may be all that a table lists."""
     seen, fwhm = np.array([[line.position, line.fwhm] for line in measured.lines if line.used]).T
     rows = []

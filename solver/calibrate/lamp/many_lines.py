@@ -12,10 +12,10 @@ from linestream.solver.calibrate.lamp.cutouts import cut_out
 from linestream.solver.calibrate.lamp.families import Analytic
 from linestream.solver.calibrate.lamp.fit import FamilyFit, fit_family
 from linestream.solver.calibrate.lamp.placement import Placement, Scatter, settle
-from linestream.solver.calibrate.lamp.response import fwhm_per_width, make_response
+from linestream.solver.calibrate.lamp.response import fwhm_per_width, make_response, with_better_ends
 from linestream.solver.calibrate.scans.bands import bands_and_spikes
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, by_site
+from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
 from linestream.solver.calibrate.tolerance import tolerance_for
 
 USUAL_WINGS = 0.25  # the Lorentzian fraction assumed for the neighbours, until the lines have shown theirs
@@ -23,9 +23,7 @@ WINGS_STEP = 0.05  # a smaller rise of that fraction is not worth another cut
 MAX_CUTS = 5
 
 
-def measure_many_lines(
-    features: Sequence[Features], verdicts: dict[Peak, Verdict], shot: float | None
-) -> MeasuredResponse | None:
+def measure_many_lines(features: Sequence[Features], verdicts: Verdicts, shot: float | None) -> MeasuredResponse | None:
     """Fit the peaks marked USED, and mark those that prove to be no single lines. Return None if too few remain."""
     measured = _fit_single_lines(features, verdicts, shot)
     if measured is None:
@@ -35,19 +33,19 @@ def measure_many_lines(
     errors = {choice.label(each.placement.family): choice.shape_error(each, shot or 0) for each in fits}
     lines = _line_fits(fit, measured)
     response = make_response(fit, tolerance_for(errors[choice.label(fit.placement.family)]))
+    faint = [peak for peak in marked(verdicts, Verdict.ODD) if not peak.is_abrupt]
+    response = with_better_ends(response, faint + marked(verdicts, Verdict.WEAK, Verdict.BLENDED))
     densities = np.array([line.fwhm for line in lines]) / fit.placement.cutouts.scan_spacing
     return MeasuredResponse(response, lines, errors, float(densities[fit.members].min()))
 
 
-def _candidates(verdicts: dict[Peak, Verdict]) -> list[Peak]:
+def _candidates(verdicts: Verdicts) -> list[Peak]:
     """Return the peaks marked USED in rising order, or none if they are too few."""
-    peaks = sorted((peak for peak in verdicts if verdicts[peak] is Verdict.USED), key=lambda peak: peak.centre)
+    peaks = marked(verdicts, Verdict.USED)
     return peaks if len(by_site(peaks)) >= screening.MIN_LINES else []
 
 
-def _fit_single_lines(
-    features: Sequence[Features], verdicts: dict[Peak, Verdict], shot: float | None
-) -> FamilyFit | None:
+def _fit_single_lines(features: Sequence[Features], verdicts: Verdicts, shot: float | None) -> FamilyFit | None:
     if peaks := _candidates(verdicts):
         verdicts.update(_bands_by_fitted_width(features, peaks))
     if not (peaks := _candidates(verdicts)):
@@ -80,7 +78,7 @@ def _above_true_floor(features: Sequence[Features], fitted: Placement) -> list[F
     return [replace(found, height=found.height * taller, width=found.width * wider) for found in features]
 
 
-def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[Peak]) -> dict[Peak, Verdict]:
+def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[Peak]) -> Verdicts:
     """The crest of a band looks narrow between the troughs beside it, but not to a fit over a straight background."""
     free, _ = screening.own_widths(Placement.rough(cut_out(features, peaks, USUAL_WINGS), Analytic("voigt")))
     ratios = np.exp(free.log_width).tolist()

@@ -1,19 +1,25 @@
 """Turns a fit into the [response] table, with no more rows and digits than its accuracy needs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from msgspec.structs import replace
 
 from linestream.base.arrays import Array
+from linestream.solver.calibrate.lamp.cutouts import FARTHEST
 from linestream.solver.calibrate.lamp.families import Measured
 from linestream.solver.calibrate.lamp.fit import FamilyFit
 from linestream.solver.calibrate.rounding import ROUNDING, needed_rows, rounded, width_table
+from linestream.solver.calibrate.scans.bands import better_focus
 from linestream.solver.calibrate.scans.features import REACH
+from linestream.solver.calibrate.scans.peaks import Peak
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.piecewise import evaluate, spline_through
 from linestream.solver.calibration.schema import Correction, Profile, Response, WidthLaw
+from linestream.solver.calibration.shapes import peak_profile
 
 FAINTEST = 3e-4  # share of the peak at which a profile's wings end
-FARTHEST = 12.0  # FWHM
+GAUSSIAN = tuple(np.round(peak_profile("gaussian", np.linspace(-2, 2, 21)), 4).tolist())
 
 
 def make_response(fit: FamilyFit, tolerance: float) -> Response:
@@ -30,6 +36,21 @@ def make_response(fit: FamilyFit, tolerance: float) -> Response:
         return Response(family.name, fwhm, tolerance=tolerance, pixel_width=pixel_width)
     fraction = round(float(np.median(fit.placement.coefficients)), 3)
     return Response("voigt", fwhm, tolerance=tolerance, lorentz_fraction=fraction, pixel_width=pixel_width)
+
+
+def with_better_ends(response: Response, peaks: Sequence[Peak]) -> Response:
+    """Let the faint peaks beyond the outermost lines narrow the response there, if they show a better focus.
+
+    A shape that a poor focus made, such as one with two horns, does not hold there either, so a Gaussian stands in.
+    """
+    assert isinstance(response.fwhm, WidthLaw) and response.fwhm.table
+    rows, profiles = list(response.fwhm.table), list(response.profiles)
+    for side, (end, fwhm) in (-1, rows[0]), (1, rows[-1]):
+        if row := better_focus([peak for peak in peaks if side * (peak.centre - end) > fwhm], fwhm):
+            rows.append(row)
+            profiles += [Profile(row[0], -2.0, 0.2, GAUSSIAN)] * bool(profiles)
+    profiles.sort(key=lambda profile: profile.at)
+    return replace(response, fwhm=WidthLaw(table=tuple(sorted(rows))), profiles=tuple(profiles))
 
 
 def fwhm_per_width(fit: FamilyFit) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from linestream.solver.calibrate.lamp.cutouts import neighbours_light
 from linestream.solver.calibrate.scans.bands import bands_and_spikes, continuum_features
 from linestream.solver.calibrate.scans.features import TOP, Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, by_site
+from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
 
 MAX_LINES = 48
 MAX_CUTOUTS = 96
@@ -17,9 +17,7 @@ MIN_SNR = 12.0
 CROWDING = 0.07  # neighbours' light at a line's flanks, as a share of its height
 
 
-def choose_peaks(
-    exposures: Sequence[Features], saturation: float | None, artefacts: Container[Peak] = ()
-) -> dict[Peak, Verdict]:
+def choose_peaks(exposures: Sequence[Features], saturation: float | None, artefacts: Container[Peak] = ()) -> Verdicts:
     """Judge every peak by what can be seen without a fit. Those marked USED go on to it; `artefacts` never do."""
     verdicts = {}
     for number, features in enumerate(exposures):
@@ -39,9 +37,9 @@ def choose_peaks(
             )
             verdicts[peak] = Verdict.ODD if peak in artefacts else verdict or _surroundings(features, index)
     verdicts.update(bands_and_spikes(verdicts))
-    faint = continuum_features([peak for peak in verdicts if verdicts[peak] is Verdict.USED])
+    faint = continuum_features(marked(verdicts, Verdict.USED))
     verdicts.update(dict.fromkeys(faint, Verdict.WEAK))
-    usable = sorted((peak for peak in verdicts if verdicts[peak] is Verdict.USED), key=lambda peak: peak.centre)
+    usable = marked(verdicts, Verdict.USED)
     verdicts.update(dict.fromkeys(set(usable) - set(_best_spread(usable)), Verdict.SPARE))
     return verdicts
 

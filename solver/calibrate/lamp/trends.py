@@ -13,7 +13,7 @@ from scipy import linalg
 from linestream.base.arrays import Array, Indices
 
 SHAPE_KNOTS = 12
-CHANGING_MODES = 20
+CHANGING_MODES = 24
 MAX_STEPS = 3  # of the hyperparameters, for each step of the fit
 SETTLED = 0.5  # twice the gain in log evidence that is not worth a step
 OVERHANG = 0.08  # share of the lines' span by which the width's trend is carried past the outer lines
@@ -112,7 +112,7 @@ def _width_terms(along: Array) -> Iterator[Term]:
 def _shape_terms(along: Array, knots: Array, coefficients: int) -> Iterator[Term]:
     slope, steps = np.clip(along, 0, 1) - 0.5, list(_steps(along, knots))
     for mode in range(coefficients):
-        fineness = {"smoothness": -0.5 * float(np.log1p((mode / 6) ** 2))}
+        fineness = {"smoothness": -0.5 * float(np.log1p((mode / 6.5) ** 2))}
         size = 3.0 if mode == 0 else 1.0
         level = {"shape": 1, **fineness} if mode else {"wings": 1.0}
         yield 1 + mode, np.ones_like(along), *((1.0, level) if coefficients > 1 else (0.7, {}))

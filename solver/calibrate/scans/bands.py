@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, by_site
+from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
 
 WIDTH_NOISE = 2.0  # the relative error of a width at half height, times the peak's signal-to-noise ratio
 WELL_MEASURED = 20.0  # the signal-to-noise ratio that gives a width to a tenth
@@ -22,12 +22,13 @@ SPIKE_SAMPLES = 1.5  # a hot pixel or a cosmic ray is at most this wide, or twic
 FAINT = 0.1  # of the height of the lines nearby
 CLEAR = 0.2  # of its height: a peak on a higher continuum may be a part of it, and cannot show a worse focus
 DOMINANT = 30.0  # a line so much taller than all others is a laser, or an elastic line
+MIN_WITNESSES = 3  # faint peaks that show a width
 JURY = 4  # the nearest lines, against which a narrow peak is judged
 
 
-def bands_and_spikes(verdicts: dict[Peak, Verdict]) -> dict[Peak, Verdict]:
+def bands_and_spikes(verdicts: Verdicts) -> Verdicts:
     """Return new verdicts for those peaks marked USED that do not show the instrument."""
-    sites = by_site([peak for peak, verdict in verdicts.items() if verdict is Verdict.USED])
+    sites = by_site(marked(verdicts, Verdict.USED))
     if not sites:
         return {}
     lines = [copies[0] for copies in sites]
@@ -36,11 +37,11 @@ def bands_and_spikes(verdicts: dict[Peak, Verdict]) -> dict[Peak, Verdict]:
     spikes = {line for line in lines if _is_spike(line, firm)}
     firm = [line for line in firm if line not in spikes] or firm
     # A peak that is faint or crowded still shows that the instrument is no wider there.
-    others = [peak for peak, verdict in verdicts.items() if verdict in (Verdict.BLENDED, Verdict.WEAK)]
+    others = marked(verdicts, Verdict.BLENDED, Verdict.WEAK)
     bounds = [line for line in lines if line not in spikes] + [peak for peak in others if not _is_spike(peak, firm)]
     humps = set(_between_narrower(bounds))
     chain = _followed([line for line in firm if line not in humps] or firm, lines)
-    changed: dict[Peak, Verdict] = {}
+    changed: Verdicts = {}
     for line, copies in zip(lines, sites, strict=True):
         nearest = min(chain, key=lambda link: (abs(link.centre - line.centre), link.centre))
         if line in chain:
@@ -68,6 +69,17 @@ def continuum_features(peaks: Sequence[Peak]) -> list[Peak]:
     return [peak for peak, width in zip(faint, usual, strict=True) if abs(np.log(width / peak.width)) > limit]
 
 
+def better_focus(peaks: Sequence[Peak], fwhm: float) -> tuple[float, float] | None:
+    """Return the place and the width of these peaks' narrow ones, if enough are surely narrower than `fwhm`.
+
+    They may be too faint or too crowded to show a shape, but only a better focus can make them so narrow.
+    """
+    narrow = [best for best, *_ in by_site(peaks) if SAME_WIDTH * _widest(best) < fwhm and best.samples > SPIKE_SAMPLES]
+    if len(narrow) < MIN_WITNESSES:
+        return None
+    return float(np.median([peak.centre for peak in narrow])), float(np.median([peak.width for peak in narrow]))
+
+
 def _widest(peak: Peak) -> float:
     """Return an upper bound on the width. It is the looser bound, since noise makes a peak look narrower."""
     return max(peak.width, peak.spacing) * float(np.exp(2 * WIDTH_NOISE / peak.snr))
@@ -82,14 +94,14 @@ def _excess(peak: Peak, other: Peak) -> float:
     return _narrowest(peak) / _widest(other) * min(1, other.spacing / peak.spacing)
 
 
-def _is_dominant(peak: Peak, lines: Sequence[Peak]) -> bool:
+def is_dominant(peak: Peak, lines: Sequence[Peak]) -> bool:
     return all(line is peak or peak.height > DOMINANT * line.height for line in lines)
 
 
 def _is_spike(peak: Peak, firm: Sequence[Peak]) -> bool:
     """Return whether a peak is narrower than the lines around it, and too thin or too faint to overrule them."""
     others = [line for line in firm if line is not peak]
-    if not others or _is_dominant(peak, firm):
+    if not others or is_dominant(peak, firm):
         return False
     if peak.samples < SPIKE_SAMPLES and np.median([line.samples for line in others]) > 2 * SPIKE_SAMPLES:
         return True
@@ -117,7 +129,7 @@ def _between_narrower(peaks: Sequence[Peak]) -> Iterator[Peak]:
 def _follows(line: Peak, link: Peak, lines: Sequence[Peak]) -> bool:
     """Return whether a line may be as narrow as the instrument, if `link` is."""
     # Beside a laser or an elastic line, whatever is wider is broad in itself.
-    shows_focus = line.continuum < CLEAR and not _is_dominant(link, lines)
+    shows_focus = line.continuum < CLEAR and not is_dominant(link, lines)
     return _excess(line, link) <= (FOCUS_STEP if shows_focus else EQUAL_WIDTH)
 
 

@@ -52,6 +52,14 @@ class Peak:
         return self.width / self.spacing
 
 
+Verdicts = dict[Peak, Verdict]
+
+
+def marked(verdicts: Verdicts, *kinds: Verdict) -> list[Peak]:
+    """Return the peaks that have one of these verdicts, in rising order."""
+    return sorted((peak for peak, verdict in verdicts.items() if verdict in kinds), key=lambda peak: peak.centre)
+
+
 def site_numbers(peaks: Sequence[Peak]) -> Indices:
     """Number peaks that stand in rising order from 0, with one number for the same line in different exposures."""
     centre, width = np.array([[peak.centre, peak.width] for peak in peaks]).T

@@ -152,6 +152,33 @@ def test_a_far_shoulder_that_fades_along_the_axis_belongs_to_the_shape():
     assert [line.position for line in found] == pytest.approx([place for place, _ in lamp.lines], abs=0.5)
 
 
+def tailed(u, along):
+    return made.gaussian(u) + 0.3 * np.exp(np.minimum(u, 0) / 2) / (1 + np.exp(np.minimum(4 * u, 50)))
+
+
+def with_ghost(u, along):
+    return made.gaussian(u) + 0.1 * made.gaussian((u - 3.3) / 1.1)
+
+
+@pytest.mark.parametrize("shape", [tailed, with_ghost])
+def test_a_long_tail_or_a_ghost_that_all_lines_share_belongs_to_their_shape_and_their_area(shape):
+    lamp = Lamp(shape, count=12, fwhm=(4, 5), shot=0.3, seed=1)
+    axis, values = lamp.scan()
+    found = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values).lines
+    areas = [height * lamp.line(place, axis).sum() for place, height in lamp.lines]
+    assert [line.intensity for line in found] == pytest.approx(areas, rel=0.03)
+
+
+@pytest.mark.parametrize(("count", "artefacts"), [(12, 1), (5, 3), (12, 8)])
+def test_narrow_artefacts_do_not_overrule_the_shape_that_most_bright_peaks_share(count, artefacts):
+    lamp = Lamp(count=count, fwhm=(9, 10), samples=2500, shot=0.3)
+    axis, values = lamp.scan()
+    for place in 2500 * (1 + lamp.random.choice(count - 1, artefacts, replace=False)) / count:  # between the lines
+        values += lamp.random.uniform(1500, 3000) * made.gaussian((axis - place) / 3.5)
+    response = calibrate_lamp([(axis, values)]).calibration.response
+    assert fwhm_at(axis[300:2200], response.fwhm) == pytest.approx(lamp.width(axis[300:2200]), rel=0.04)
+
+
 def test_lines_that_overflow_to_zero_are_clipped():
     axis, values = Lamp(count=20, fwhm=(6, 6), seed=2).scan()
     findings = calibrate_lamp([(axis, np.where(values > 7000, 0, values))])

@@ -121,6 +121,19 @@ def test_a_plasmas_faint_line_far_from_the_bright_ones_does_not_bend_the_shape()
     assert (len(used(findings)), findings.span[0]) == (8, pytest.approx(900, abs=1))
 
 
+def test_faint_lines_that_show_a_better_focus_end_the_horns_of_a_poor_one():
+    def horned(u, along):
+        return made.gaussian((u - 0.25) / 0.45) + made.gaussian((u + 0.25) / 0.45)
+
+    axis, values = Lamp(horned, lines=[(900.3 + 70 * number, 1e4) for number in range(8)], fwhm=(8, 8)).scan()
+    faint = [120.4, 170.1, 215.7, 280.2]
+    values += band(axis, 300, 500, 1500) + sum(150 * made.gaussian((axis - place) / 3.5) for place in faint)
+    findings = calibrate_lamp([(axis, values)])
+    assert widths(findings, 150, 1000) == pytest.approx([3.5, 7.5], rel=0.1)
+    line = stated_line(findings.calibration, 150, np.arange(145.0, 156))
+    assert line / line.max() == pytest.approx(made.gaussian(np.arange(-5, 6) / 3.5), abs=0.07)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_fluorescent_tube_gives_the_width_of_mercury_and_the_axis(seed):
     true = np.linspace(290, 740, 3600)
