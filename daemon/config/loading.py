@@ -88,8 +88,7 @@ class Config:
 def load_config(path: Path) -> Config:
     """Read and validate a config, with its key files. Raises ConfigError."""
     base = path.absolute().parent
-    with _in_file(path):
-        file = toml_input.decode(toml_input.read_text(path), ConfigFile)
+    with _reading(path) as file:
         if file.instrument is None:
             raise ValueError("instrument: this key is required")
         if file.acquisition.auto_exposure and (file.correction.dark or file.correction.reference):
@@ -119,8 +118,7 @@ def load_config(path: Path) -> Config:
 def load_analysis(path: Path) -> tuple[AnalysisConfig, Path | None]:
     """Return a config's names, watches and alarms, and the calibration that it names. Raises ConfigError."""
     base = path.absolute().parent
-    with _in_file(path):
-        file = toml_input.decode(toml_input.read_text(path), ConfigFile)
+    with _reading(path) as file:
         return file.load(base), base / file.calibration if file.calibration else None
 
 
@@ -128,47 +126,44 @@ def load_correction(path: Path | None) -> CorrectionTable:
     """Return the [correction] of a config, if there is one, with whole paths. Raises ConfigError."""
     if path is None:
         return CorrectionTable()
-    with _in_file(path):
-        table = _only_tables(path, "correction").correction
+    with _reading(path, "correction") as file:
+        table, base = file.correction, path.absolute().parent
         names = {key: getattr(table, key) for key in ("dark", "reference", "reference_source")}
-        files = {
-            key: str(path.absolute().parent / name) for key, name in names.items() if name and not temperature_of(name)
-        }
+        files = {key: str(base / name) for key, name in names.items() if name and not temperature_of(name)}
     return replace(table, **files)
 
 
 def load_addresses(path: Path) -> tuple[StreamTable, Path | None]:
     """Return a daemon's addresses and its key file, whatever is wrong in other tables. Raises ConfigError."""
     base = path.absolute().parent
-    with _in_file(path, "; until that is mended, name the daemon by its address"):
-        file = _only_tables(path, "stream", "security")
+    with _reading(path, "stream", "security", advice="name the daemon by its address") as file:
         key = file.security.key
         return _checked_stream(file.stream, file.security, base), base / key if key else None
 
 
 def load_journal_directory(path: Path) -> Path:
     """Return the directory of a daemon's journal, whatever is wrong in other tables. Raises ConfigError."""
-    with _in_file(path, "; until that is mended, name the journal by its directory"):
-        journal = _only_tables(path, "journal").journal
+    with _reading(path, "journal", advice="name the journal by its directory") as file:
+        journal = file.journal
     if journal is None:
         raise ConfigError(f"{path}: has no [journal], so nothing was recorded")
     return path.absolute().parent / journal.directory
 
 
-def _only_tables(path: Path, *names: str) -> ConfigFile:
-    """A daemon goes on while its config has a mistake, and that is just when people ask it. Raises ValueError."""
-    tables = toml_input.decode(toml_input.read_text(path), dict[str, Any])
-    # A table that is absent may be misspelt, or its keys may stand under another. Only a whole check tells.
-    wanted = {name: tables[name] for name in names if name in tables} if names[0] in tables else tables
-    return toml_input.convert(wanted, ConfigFile)
-
-
 @contextmanager
-def _in_file(path: Path, advice: str = "") -> Iterator[None]:
+def _reading(path: Path, *only: str, advice: str = "") -> Iterator[ConfigFile]:
+    """Read a config, or `only` some of its tables, and turn any ValueError meanwhile into a ConfigError.
+
+    A daemon goes on while its config has a mistake, and that is just when people ask it.
+    """
     try:
-        yield
+        tables = toml_input.decode(toml_input.read_text(path), dict[str, Any])
+        # A table that is absent may be misspelt, or its keys may stand under another. Only a whole check tells.
+        if only and only[0] in tables:
+            tables = {name: tables[name] for name in only if name in tables}
+        yield toml_input.convert(tables, ConfigFile)
     except ValueError as error:
-        raise ConfigError(f"{path}: {error}{advice}") from None
+        raise ConfigError(f"{path}: {error}{advice and f'; until that is mended, {advice}'}") from None
 
 
 def _checked_stream(stream: StreamTable, security: SecurityTable, base: Path) -> StreamTable:
