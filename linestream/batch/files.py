@@ -1,5 +1,6 @@
 """Reads the files that a command is given: the scans, their darks and references, and those to calibrate on."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +23,7 @@ from linestream.solver.calibration.schema import Calibration
 
 MAX_CALIBRATION_FILES = 8
 MAX_SAMPLES_AT_ONCE = 20_000_000
-MAX_SENT_BYTES = 4 << 20  # of a file that a worker parses; several such are in memory at once
+MAX_BYTES_PER_TASK = 4 << 20  # of the files that a worker parses; several tasks are in memory at once
 
 # A file as far as it has been read, or why it could not be.
 _Content = tuple[Path, bytes | ScanFile | ScanFileError]
@@ -129,17 +130,22 @@ class FileBatch:
 
     def _contents(self, workers: Workers) -> Iterator[_Content]:
         """Have the workers parse the small files, since that takes as long as solving them."""
-        loaded = map(self._loaded, self._paths)
-        for is_small, group in groupby(
-            loaded, lambda each: isinstance(each[1], bytes) and len(each[1]) < MAX_SENT_BYTES
-        ):
-            yield from (workers if is_small else Workers()).map(partial(_parsed, self._options), group)
+        parse = partial(_parsed, self._options)
+        for is_small, group in groupby(map(self._loaded, self._paths), lambda loaded: _share(loaded) < 1):
+            parsers = workers if is_small else Workers()
+            yield from parsers.map_in_batches(parse, group, _share)
 
     def _loaded(self, path: Path) -> _Content:
         try:
             return path, self._read_early.get(path) or load_bytes(path)
         except ScanFileError as error:
             return path, error
+
+
+def _share(loaded: _Content) -> float:
+    """Return how much of a task a file fills. One that has been parsed already is not sent at all."""
+    content = loaded[1]
+    return len(content) / MAX_BYTES_PER_TASK if isinstance(content, bytes) else math.inf
 
 
 def _parsed(options: ReadOptions, loaded: _Content) -> _Content:

@@ -4,11 +4,14 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 from linestream.processing.errors import RequestError
 
 TASKS_PER_SLOT = 2  # one being solved and one waiting, so that no worker idles while an answer travels
+MAX_BATCH = 32  # items, which then take far longer than the millisecond that a task costs to hand out
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
@@ -27,8 +30,31 @@ class Workers:
         """Take only a few tasks ahead of the answers. `work` and the tasks must pickle."""
         return map(work, tasks)
 
+    def map_in_batches(
+        self, work: Callable[[Task], Answer], items: Iterable[Task], share: Callable[[Task], float]
+    ) -> Iterator[Answer]:
+        """Do as `map` does, with several items to a task. `share` is how much of a task an item fills, by its size."""
+        if not self.is_parallel:
+            return map(work, items)
+        return chain.from_iterable(self.map(partial(_do_each, work), self._batches(items, share)))
+
+    def _batches(self, items: Iterable[Task], share: Callable[[Task], float]) -> Iterator[list[Task]]:
+        batch, filled = [], 0.0
+        for count, item in enumerate(items):
+            batch.append(item)
+            filled += share(item)
+            # The first batches are short, so that a few items also keep all workers busy.
+            if filled >= 1 or len(batch) >= min(count // (TASKS_PER_SLOT * self.slots), MAX_BATCH):
+                yield batch
+                batch, filled = [], 0.0
+        yield batch
+
     def close(self) -> None:
         pass
+
+
+def _do_each(work: Callable[[Task], Answer], items: list[Task]) -> list[Answer]:
+    return list(map(work, items))
 
 
 class Processes(Workers):
