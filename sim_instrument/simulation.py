@@ -15,15 +15,15 @@ from linestream.sim_instrument.cavity import EFFECTS, Cavity
 from linestream.sim_instrument.instruments.arduino import Arduino
 from linestream.sim_instrument.instruments.device import Device
 from linestream.sim_instrument.instruments.generic_analyser import GenericAnalyser
-from linestream.sim_instrument.instruments.monochromator import Monochromator
-from linestream.sim_instrument.instruments.ocean_serial import OceanSerial
-from linestream.sim_instrument.instruments.ocean_sts import OceanSts
-from linestream.sim_instrument.instruments.ocean_usb import OceanUsb
-from linestream.sim_instrument.instruments.red_pitaya import RedPitaya
-from linestream.sim_instrument.instruments.scopes import Digitiser, KeysightScope, RigolScope
-from linestream.sim_instrument.instruments.tcd1304 import Tcd1304
-from linestream.sim_instrument.instruments.thorlabs_ccs import ThorlabsCcs
-from linestream.sim_instrument.instruments.yokogawa_osa import YokogawaOsa
+from linestream.sim_instrument.instruments.monochromator import MonochromatorSimulator
+from linestream.sim_instrument.instruments.ocean_serial import OceanSerialSimulator
+from linestream.sim_instrument.instruments.ocean_sts import OceanStsSimulator
+from linestream.sim_instrument.instruments.ocean_usb import OceanUsbSimulator
+from linestream.sim_instrument.instruments.red_pitaya import RedPitayaSimulator
+from linestream.sim_instrument.instruments.scopes import Digitiser, KeysightScopeSimulator, RigolScopeSimulator
+from linestream.sim_instrument.instruments.tcd1304 import Tcd1304Simulator
+from linestream.sim_instrument.instruments.thorlabs_ccs import ThorlabsCcsSimulator
+from linestream.sim_instrument.instruments.yokogawa_osa import YokogawaOsaSimulator
 from linestream.sim_instrument.links.faults import LINK_FAULTS, FaultFile, Faults
 from linestream.sim_instrument.links.usb_wire import UsbWire
 from linestream.sim_instrument.links.wire import PtyWire, TcpWire, Wire
@@ -32,18 +32,18 @@ from linestream.sim_instrument.scan_files import drop_files, write_scans
 from linestream.sim_instrument.scenes import make_scene
 
 DEVICES: dict[str, type[Device]] = {
-    "ocean-sts": OceanSts,
-    "ocean-serial": OceanSerial,
+    "ocean-sts": OceanStsSimulator,
+    "ocean-serial": OceanSerialSimulator,
     "ascii-serial": Arduino,
-    "yokogawa-osa": YokogawaOsa,
-    "keysight-scope": KeysightScope,
-    "rigol-scope": RigolScope,
+    "yokogawa-osa": YokogawaOsaSimulator,
+    "keysight-scope": KeysightScopeSimulator,
+    "rigol-scope": RigolScopeSimulator,
     "scpi": GenericAnalyser,
-    "red-pitaya": RedPitaya,
-    "tcd1304": Tcd1304,
-    "ocean-usb": OceanUsb,
-    "thorlabs-ccs": ThorlabsCcs,
-    "monochromator": Monochromator,
+    "red-pitaya": RedPitayaSimulator,
+    "tcd1304": Tcd1304Simulator,
+    "ocean-usb": OceanUsbSimulator,
+    "thorlabs-ccs": ThorlabsCcsSimulator,
+    "monochromator": MonochromatorSimulator,
 }
 SIMULATED = ("sim", "replay", *DEVICES, "folder")
 # A simulated instrument answers at once, so its driver need not wait as long as for a real one.

@@ -6,9 +6,10 @@ import numpy as np
 
 from linestream.solver.calibrate.findings import Findings
 from linestream.solver.calibrate.scans.peaks import Verdict
-from linestream.solver.calibrate.wavelength.matching import MAX_STRETCH
 from linestream.solver.calibration.axis import corrected, fwhm_at
 from linestream.solver.calibration.schema import Detector
+
+MAX_STRETCH = 0.02  # of an axis that was in wavelengths already
 
 
 def report(findings: Findings) -> list[str]:

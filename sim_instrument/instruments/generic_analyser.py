@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linestream.base.arrays import Array
-from linestream.sim_instrument.instruments.scpi_device import Handler, ScpiDevice, Trace, block, choose, within
+from linestream.sim_instrument.instruments.scpi_device import Handler, ScanReply, ScpiDevice, block, choose, within
 from linestream.sim_instrument.optics import Scene
 
 NOMINAL_EXPOSURE = 0.1
@@ -64,7 +64,7 @@ class GenericAnalyser(ScpiDevice):
             "*OPC?": self._await_sweep,
             ":STATus:OPERation:CONDition?": lambda _: "0" if self._sweep_ends is None else "8",
             ":TRACe:X?": lambda _: self._encode(self._x),
-            ":TRACe:Y?": lambda _: Trace(self._encode(self._levels())),
+            ":TRACe:Y?": lambda _: ScanReply(self._encode(self._levels())),
         }
 
     def _initiate(self, _: str) -> None:

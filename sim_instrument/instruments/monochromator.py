@@ -15,7 +15,7 @@ PEAK_VOLTS = 0.007
 NM_PER_SECOND = 400.0
 
 
-class Monochromator(Device):
+class MonochromatorSimulator(Device):
     default_scene = "sodium"
     faults = (*LINK_FAULTS, "flipped-bit", "missed-trigger")
     detector_kind = LockIn

@@ -46,7 +46,7 @@ def pack_pixels(counts: Sequence[int], compress: bool, bare_first: bool = False)
     return bytes(packed), checksum & 0xFFFF
 
 
-class OceanSerial(Spectrometer):
+class OceanSerialSimulator(Spectrometer):
     default_scene = "mercury-argon"
     pixels, has_checksum = 2048, True
     # What the data sheets leave open.

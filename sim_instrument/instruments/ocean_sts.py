@@ -22,11 +22,11 @@ SETTERS = {
 }
 
 
-class NackError(Exception):
+class RefusalError(Exception):
     """Holds the protocol's error number."""
 
 
-class OceanSts(Spectrometer):
+class OceanStsSimulator(Spectrometer):
     default_scene = "seven-lines"
     pixels, full_scale, has_checksum = 1024, 16383, True
     knows_md5 = True
@@ -60,14 +60,14 @@ class OceanSts(Spectrometer):
         wants_ack = bool(request[4] & 0x04)
         try:
             if request[22] > self.knows_md5:
-                raise NackError(8)
+                raise RefusalError(8)
             if request[22] and hashlib.md5(request[:-20], usedforsecurity=False).digest() != request[-20:-4]:
-                raise NackError(3)
+                raise RefusalError(3)
             if kind in self.spectra:
                 self._send_spectrum(request, kind == RAW)
                 return
             data = self._execute(kind, request[24 : 24 + request[23]] or request[44:-20])
-        except NackError as error:
+        except RefusalError as error:
             self.wire.send(self._reply(request, 0x09, b"", error.args[0]))
             return
         if data or wants_ack:
@@ -77,24 +77,24 @@ class OceanSts(Spectrometer):
         if kind in SETTERS:
             name, size, allowed = SETTERS[kind]
             if len(argument) != size:
-                raise NackError(5)
+                raise RefusalError(5)
             if (value := int.from_bytes(argument, "little")) not in allowed:
-                raise NackError(6)
+                raise RefusalError(6)
             setattr(self, name, value)
             return b""
         if kind == 0x00000100:
             return self.serial_number.encode()
         if kind == 0x00186000:
             if not self.hot_pixels:
-                raise NackError(12)
+                raise RefusalError(12)
             return struct.pack(f"<{len(self.hot_pixels)}H", *self.hot_pixels)
         terms = {0x00180100: pixel_polynomial(self.scene), 0x00181100: self.nonlinearity}.get(kind & ~1)
         if terms is None:
-            raise NackError(2)
+            raise RefusalError(2)
         if not kind & 1:
             return bytes([len(terms)])
         if len(argument) != 1 or argument[0] >= len(terms):
-            raise NackError(12)
+            raise RefusalError(12)
         return struct.pack("<f", terms[argument[0]])
 
     def _send_spectrum(self, request: bytes, raw: bool) -> None:

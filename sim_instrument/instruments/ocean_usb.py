@@ -26,7 +26,7 @@ SPECTRUM_ENDPOINT, SECOND_SPECTRUM_ENDPOINT = 0x82, 0x86
 
 
 @dataclass(frozen=True)
-class Model:
+class UsbModel:
     """Says how one model differs from the rest.
 
     Attributes:
@@ -50,15 +50,15 @@ class Model:
 
 
 MODELS = {
-    "Flame-S": Model(0x101E, 2048, 21, 2048, saturation_level=SATURATION_LEVEL),
-    "USB4000": Model(0x1022, 3648, 21, 3840, saturation_level=SATURATION_LEVEL, second_endpoint_bytes=2048),
-    "HR4000": Model(0x1012, 3648, 21, 3840, 16383, flipped=0x2000, second_endpoint_bytes=2048),
-    "Maya2000 Pro": Model(0x102A, 2064, 4, 2304, 64000),
-    "USB2000": Model(0x1002, 2048, 24, 2048, 4095, is_first_generation=True),
+    "Flame-S": UsbModel(0x101E, 2048, 21, 2048, saturation_level=SATURATION_LEVEL),
+    "USB4000": UsbModel(0x1022, 3648, 21, 3840, saturation_level=SATURATION_LEVEL, second_endpoint_bytes=2048),
+    "HR4000": UsbModel(0x1012, 3648, 21, 3840, 16383, flipped=0x2000, second_endpoint_bytes=2048),
+    "Maya2000 Pro": UsbModel(0x102A, 2064, 4, 2304, 64000),
+    "USB2000": UsbModel(0x1002, 2048, 24, 2048, 4095, is_first_generation=True),
 }
 
 
-class OceanUsb(Spectrometer):
+class OceanUsbSimulator(Spectrometer):
     default_scene = "mercury-argon"
     link = "usb"
     wire: UsbWire

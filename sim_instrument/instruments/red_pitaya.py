@@ -9,7 +9,7 @@ import numpy as np
 
 from linestream.base.arrays import Array
 from linestream.sim_instrument.instruments.scopes import Digitiser
-from linestream.sim_instrument.instruments.scpi_device import Handler, Trace, block, choose, within
+from linestream.sim_instrument.instruments.scpi_device import Handler, ScanReply, block, choose, within
 from linestream.sim_instrument.optics import Scene
 
 SAMPLES = 16384
@@ -18,7 +18,7 @@ VOLTS = {"LV": 1.0, "HV": 20.0}
 PEAK_VOLTS = 0.7
 
 
-class RedPitaya(Digitiser):
+class RedPitayaSimulator(Digitiser):
     product = "REDPITAYA,INSTR2025,,01-21"  # no serial number
     terminator = command_ending = b"\r\n"
     faults = (*Digitiser.faults, "flipped-bit")
@@ -93,11 +93,11 @@ class RedPitaya(Digitiser):
         written = SAMPLES - int(np.clip(self._samples_due(), 0, SAMPLES))
         return np.concatenate([self._record[channel, :written], self._buffers[channel, written:]])
 
-    def _data(self, channel: int, _: str) -> Trace:
+    def _data(self, channel: int, _: str) -> ScanReply:
         codes = np.rint(self._volts(channel) / VOLTS[self.jumpers[channel]] * HALF_SCALE)
         values = np.clip(codes, -HALF_SCALE, HALF_SCALE - 1)
         if self.units == "VOLTS":  # by the gain that it was told, since it cannot see its jumpers
             values = values * VOLTS[(self.gain1, self.gain2)[channel]] / HALF_SCALE
         if self.format == "BIN":
-            return Trace(block(values.astype(">f4" if self.units == "VOLTS" else ">i2").tobytes()))
-        return Trace(("{" + ",".join(f"{value:.6g}" for value in values.tolist()) + "}").encode())
+            return ScanReply(block(values.astype(">f4" if self.units == "VOLTS" else ">i2").tobytes()))
+        return ScanReply(("{" + ",".join(f"{value:.6g}" for value in values.tolist()) + "}").encode())

@@ -10,7 +10,7 @@ import numpy as np
 
 from linestream.base.arrays import Array
 from linestream.sim_instrument.cavity import Cavity
-from linestream.sim_instrument.instruments.scpi_device import Handler, ScpiDevice, Trace, block, choose, within
+from linestream.sim_instrument.instruments.scpi_device import Handler, ScanReply, ScpiDevice, block, choose, within
 from linestream.sim_instrument.optics import Scene
 
 VOLTS_PER_CODE = 0.02
@@ -93,7 +93,7 @@ class Oscilloscope(Digitiser):
         return np.rint((volts - CENTRE_VOLTS) / VOLTS_PER_CODE)
 
 
-class KeysightScope(Oscilloscope):
+class KeysightScopeSimulator(Oscilloscope):
     product = "KEYSIGHT TECHNOLOGIES,DSO-X 1102G,{},01.20.2019061038"
     divisions = 10
 
@@ -129,7 +129,7 @@ class KeysightScope(Oscilloscope):
         y = f"{VOLTS_PER_CODE / scale:+.8E},{CENTRE_VOLTS:+.8E},{128 * scale * self.unsigned:+}"
         return f"{form:+},{kind:+},{self._seconds.size:+},+1,{x},{y}"
 
-    def _data(self, _: str) -> Trace:
+    def _data(self, _: str) -> ScanReply:
         codes = np.clip(self._codes(), -127, 127).astype(int)
         if self.format == "ASC":
             payload = ",".join(f"{code * VOLTS_PER_CODE + CENTRE_VOLTS: .5e}" for code in codes).encode()
@@ -140,10 +140,10 @@ class KeysightScope(Oscilloscope):
                 wide = np.select([codes == 255, codes == 1], [0xFFFF, 1], wide)
             order = ">" if self.byte_order == "MSBF" else "<"
             payload = (wide.astype(order + "u2") if self.format == "WORD" else codes.astype("u1")).tobytes()
-        return Trace(block(payload, 8))
+        return ScanReply(block(payload, 8))
 
 
-class RigolScope(Oscilloscope):
+class RigolScopeSimulator(Oscilloscope):
     product = "RIGOL TECHNOLOGIES,DS1104Z,{},00.04.04.SP4"
     divisions = 12
     # How firmware and series differ. The preamble counts the points of the "record", the "screen" or the "piece".
@@ -187,7 +187,7 @@ class RigolScope(Oscilloscope):
         origin = -round(CENTRE_VOLTS / VOLTS_PER_CODE)
         return f"{head},{seconds[1] - seconds[0]:.6e},{seconds[0]:.6e},0,{VOLTS_PER_CODE:.6e},{origin},127"
 
-    def _data(self, _: str) -> Trace:
+    def _data(self, _: str) -> ScanReply:
         codes = np.clip(self._codes() + 127, 0, 255)[:: self._stride][self.first - 1 : self.last]
         is_refused = codes.size > 250_000 or self.format != "BYTE" or (self.mode == "RAW" and self._running)
-        return Trace(block(b"" if is_refused else codes.astype("u1").tobytes(), 9))
+        return ScanReply(block(b"" if is_refused else codes.astype("u1").tobytes(), 9))

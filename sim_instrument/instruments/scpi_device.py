@@ -12,7 +12,7 @@ from linestream.sim_instrument.links.faults import LINK_FAULTS
 COMMAND_ERROR, EXECUTION_ERROR = 0x20, 0x10
 
 
-class Trace(bytes):
+class ScanReply(bytes):
     """A reply that holds a scan, and so is open to faults."""
 
 
@@ -52,7 +52,7 @@ class ScpiDevice(Device):
         while True:
             reply = self.answer(self.wire.read_line(self.command_ending))
             if reply is not None:
-                send = self.wire.send_scan if isinstance(reply, Trace) else self.wire.send
+                send = self.wire.send_scan if isinstance(reply, ScanReply) else self.wire.send
                 send(reply + self.terminator)
 
     def answer(self, line: str) -> bytes | None:

@@ -8,7 +8,7 @@ LEADING_DUMMIES, TRAILING_DUMMIES = 32, 14
 READOUT_TICKS = 14776
 
 
-class Tcd1304(Spectrometer):
+class Tcd1304Simulator(Spectrometer):
     default_scene = "neon"
     pixels, full_scale, nominal_exposure = 3648, 4095, 0.01
     # How boards differ.

@@ -34,7 +34,7 @@ def _with_crc(field: bytes) -> bytes:
     return field + register.to_bytes(2, "little")
 
 
-class ThorlabsCcs(Spectrometer):
+class ThorlabsCcsSimulator(Spectrometer):
     default_scene = "neon"
     link, pixels, nominal_exposure = "usb", 3648, 0.01
     wire: UsbWire

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from linestream.base.arrays import Array
-from linestream.sim_instrument.instruments.scpi_device import Handler, ScpiDevice, Trace, block, choose, within
+from linestream.sim_instrument.instruments.scpi_device import Handler, ScanReply, ScpiDevice, block, choose, within
 from linestream.sim_instrument.links.wire import Hangup, TcpWire
 from linestream.sim_instrument.optics import Scene
 
@@ -37,7 +37,7 @@ def _numbered(*words: str, first: int = 0) -> Callable[[str], int]:
     )
 
 
-class YokogawaOsa(ScpiDevice):
+class YokogawaOsaSimulator(ScpiDevice):
     default_scene = "diode-laser"
     product = "YOKOGAWA,AQ6370D,{},02.08"
     terminator = b"\r\n"
@@ -117,7 +117,7 @@ class YokogawaOsa(ScpiDevice):
             ":STATus:OPERation:CONDition?": lambda _: str(self._condition),
             ":TRACe[:DATA]:SNUMber?": lambda _: str(self._x.size),
             ":TRACe[:DATA]:X?": lambda text: self._encode(self._x * 1e-9, text),
-            ":TRACe[:DATA]:Y?": lambda text: Trace(self._encode(self._levels(), text)),
+            ":TRACe[:DATA]:Y?": lambda text: ScanReply(self._encode(self._levels(), text)),
         }
 
     def clear_status(self) -> None:

@@ -29,11 +29,11 @@ class CalibrationError(ValueError):
     """A calibration is invalid, or does not suit the axis. The message names the key and the cause."""
 
 
-class Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+class CalibrationTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A table of the file."""
 
 
-class Correction(Table, frozen=True):
+class Correction(CalibrationTable, frozen=True):
     """True position = x + Σ coefficients[k] · t^k, with t = (x − centre) / scale held within ±1."""
 
     centre: float
@@ -41,7 +41,7 @@ class Correction(Table, frozen=True):
     coefficients: Coefficients
 
 
-class Axis(Table, frozen=True):
+class Axis(CalibrationTable, frozen=True):
     unit: str = ""
     medium: Literal["air", "vacuum"] | None = None
     correction: Correction | None = None
@@ -53,7 +53,7 @@ class Axis(Table, frozen=True):
             raise ValueError("the rows of `error` must stand in rising order of position")
 
 
-class WidthLaw(Table, frozen=True):
+class WidthLaw(CalibrationTable, frozen=True):
     """FWHM as a function of the corrected axis."""
 
     proportional: Positive | None = None
@@ -68,7 +68,7 @@ class WidthLaw(Table, frozen=True):
             raise ValueError("the table gives two widths for one position")
 
 
-class Profile(Table, frozen=True):
+class Profile(CalibrationTable, frozen=True):
     """The measured shape of a line at position `at`, on any scale.
 
     values[k] is the response at start + k · step FWHM from the line. A cubic spline joins the values, and the
@@ -87,7 +87,7 @@ class Profile(Table, frozen=True):
             raise ValueError("the values must enclose a positive area")
 
 
-class Response(Table, frozen=True):
+class Response(CalibrationTable, frozen=True):
     shape: Shape
     fwhm: Positive | WidthLaw
     gain: Positive = 1.0
@@ -108,11 +108,11 @@ class Response(Table, frozen=True):
             raise ValueError("profiles must stand in rising order of `at`")
 
 
-class Background(Table, frozen=True):
+class BackgroundSettings(CalibrationTable, frozen=True):
     model: Literal["smooth", "constant"] = "smooth"
 
 
-class Detector(Table, frozen=True):
+class Detector(CalibrationTable, frozen=True):
     noise: NonNegative | None = None
     shot: NonNegative | None = None
     adapt: bool = False
@@ -121,7 +121,7 @@ class Detector(Table, frozen=True):
     hot_pixels: tuple[Annotated[int, Meta(ge=0)], ...] = ()
 
 
-class Settings(Table, frozen=True):
+class Settings(CalibrationTable, frozen=True):
     method: Literal["refine", "paper"] = "refine"
     false_alarm: Annotated[float, Meta(ge=1e-12, le=0.5)] = 0.01
     absorption: bool = False
@@ -135,7 +135,7 @@ class Settings(Table, frozen=True):
             raise ValueError('focus = "fixed" needs method = "refine"')
 
 
-class Paper(Table, frozen=True):
+class Paper(CalibrationTable, frozen=True):
     """The free choices of `method = "paper"`; the defaults are those of the paper's first example."""
 
     maxima: Annotated[int, Meta(ge=1, le=500)] = 12
@@ -144,7 +144,7 @@ class Paper(Table, frozen=True):
     p: NonNegative = 1.0
 
 
-class SweepSearch(Table, frozen=True):
+class SweepSearch(CalibrationTable, frozen=True):
     """Each scan is a Fabry-Pérot sweep whose axis is found anew: from its repeats, or from a line's `sidebands`.
 
     `period` is roughly how far one free spectral range, or one sideband spacing, reaches on the scans' own axis.
@@ -154,13 +154,13 @@ class SweepSearch(Table, frozen=True):
     sidebands: Positive | None = None
 
 
-class Calibration(Table, frozen=True):
+class Calibration(CalibrationTable, frozen=True):
     """An instrument's response, background and noise, and the solver's settings."""
 
     response: Response
     version: Annotated[int, Meta(ge=1)] = 1
     axis: Axis = Axis()
-    background: Background = Background()
+    background: BackgroundSettings = BackgroundSettings()
     detector: Detector = Detector()
     solver: Settings = Settings()
     paper: Paper = Paper()
@@ -190,11 +190,11 @@ class Calibration(Table, frozen=True):
         return hashlib.sha256(msgspec.json.encode(_stated(self), order="sorted")).hexdigest()[:16]
 
 
-def _stated(table: Table) -> dict[str, object]:
+def _stated(table: CalibrationTable) -> dict[str, object]:
     """The keys that differ from their defaults, so that a key added in a later release leaves digests as they are."""
     values = ((field, getattr(table, field.name)) for field in msgspec.structs.fields(table))
     return {
-        field.name: _stated(value) if isinstance(value, Table) else value
+        field.name: _stated(value) if isinstance(value, CalibrationTable) else value
         for field, value in values
         if value != field.default
     }

@@ -12,7 +12,7 @@ from linestream.solver.calibrate.scans.bands import EQUAL_WIDTH
 
 MAX_MODES = 16
 WELL_MEASURED = 0.2  # of the tallest line; lower ones may be transverse modes, which differ from order to order
-WIDEST = 0.5  # orders; the solver takes no wider peak, and a background stands in for the rest
+MAX_WIDTH = 0.5  # orders; the solver takes no wider peak, and a background stands in for the rest
 SHAPE_ERROR = 0.005  # of the tallest peak, so that noise-free samples do not get all the weight
 MAX_STEPS = 30
 NUDGE = 1e-6  # FWHM, for derivatives
@@ -70,7 +70,7 @@ def distinct_lines(peaks: Array) -> Array:
 def fit_airy(orders: Array, y: Array, variance: Array, lines: Array, curve: Curve = lorentzian) -> AiryFit:
     """Fit samples (samples,) of tallest peak 1, starting from `lines` (3, lines): their orders, widths and heights."""
     phase, width, height = lines
-    width, sigma = np.minimum(width, 0.9 * WIDEST), np.sqrt(variance + SHAPE_ERROR**2)
+    width, sigma = np.minimum(width, 0.9 * MAX_WIDTH), np.sqrt(variance + SHAPE_ERROR**2)
 
     def unpack(parameters: Array) -> AiryFit:
         shifts, log_widths, heights = parameters[1:].reshape(3, -1)
@@ -92,7 +92,7 @@ def fit_airy(orders: Array, y: Array, variance: Array, lines: Array, curve: Curv
 
     ones = np.ones(width.size)
     lower = np.concatenate([[-np.inf], -ones, np.log(width / 3), 0 * ones])
-    upper = np.concatenate([[np.inf], ones, np.log(np.minimum(3 * width, WIDEST)), np.inf * ones])
+    upper = np.concatenate([[np.inf], ones, np.log(np.minimum(3 * width, MAX_WIDTH)), np.inf * ones])
     start = np.concatenate([[0], 0 * ones, np.log(width), height])
     found = optimize.least_squares(
         lambda p: (unpack(p).at(orders) - y) / sigma, start, slopes, bounds=(lower, upper), max_nfev=MAX_STEPS

@@ -25,7 +25,7 @@ BINS_PER_FWHM = 8
 REACH = 64  # FWHM, the most that a profile may have
 OFFSETS = np.arange(-REACH, REACH, 1 / 16)
 STEP = 0.1  # FWHM between a profile's values
-FAINTEST = 1e-4  # of the peak, where they end
+MIN_WING = 1e-4  # of the peak, where they end
 NEAR_ORDERS = 8  # on each side, which cover the REACH at the least finesse
 MIN_FINESSE = 8.0  # below it, a lopsided peak's two wings would not meet halfway to the next order
 CLEARLY_BETTER = 0.6  # of the misfit, which a less simple reading may leave at most
@@ -36,8 +36,8 @@ MAX_NEIGHBOURS = 4
 MIN_HEIGHT = 1e-6  # of the tallest peak, so that the next fit starts inside its bounds
 MAX_STEPS = 25
 # Logarithms of the Lorentzian and the Gaussian FWHM, and of the time constant, in FWHM of the Airy fit; and damping.
-LOWEST = np.log([0.02, 0.02, 0.02, 0.05])
-HIGHEST = np.log([2.0, 2.0, 2.0, 20.0])
+MIN_SHAPE = np.log([0.02, 0.02, 0.02, 0.05])
+MAX_SHAPE = np.log([2.0, 2.0, 2.0, 20.0])
 BLUR_START = np.log([0.6, 0.6])
 AMPLIFIER_STARTS = np.log([[0.4, 0.1, 0.15, 2.0], [0.7, 0.1, 0.3, 0.3], [0.5, 0.1, 0.55, 0.25]])
 _PROFILE_OFFSETS = np.linspace(-REACH, REACH, round(2 * REACH / STEP) + 1)
@@ -112,7 +112,7 @@ def fit_distorted(
         design, lowest = np.column_stack([lines, np.ones(y.size)]), np.append(np.zeros(lines.shape[1]), -np.inf)
         return optimize.lsq_linear(design / sigma[:, None], y / sigma, (lowest, np.inf), method="bvls")
 
-    bounds = np.append(LOWEST[: shape.size], bounds[0]), np.append(HIGHEST[: shape.size], bounds[1])
+    bounds = np.append(MIN_SHAPE[: shape.size], bounds[0]), np.append(MAX_SHAPE[: shape.size], bounds[1])
     start = np.append(shape, start)
     found = optimize.least_squares(lambda each: linear_fit(each).fun, start, bounds=bounds, max_nfev=MAX_STEPS)
     curve, shift, fwhm = _normalised(_distorted(found.x[: shape.size], direction))
@@ -206,5 +206,5 @@ def as_lone_profile(curve: Curve) -> Profile:
 
 def _tabulated(values: Array) -> Profile:
     distance = np.abs(_PROFILE_OFFSETS)
-    reach = float(np.ceil(distance[np.abs(values) > FAINTEST].max()))
+    reach = float(np.ceil(distance[np.abs(values) > MIN_WING].max()))
     return Profile(0.0, -reach, STEP, tuple(significant(value, 4) for value in values[distance < reach + STEP / 2]))

@@ -32,7 +32,7 @@ from linestream.solver.calibrate.validation import require_solvable
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.schema import (
     Axis,
-    Background,
+    BackgroundSettings,
     Calibration,
     Correction,
     Detector,
@@ -102,7 +102,7 @@ def calibrate_etalon(
     calibration = Calibration(
         response,
         axis=Axis(unit or axis_unit * is_frequency, None, correction, error=error),
-        background=Background("constant"),
+        background=BackgroundSettings("constant"),
         detector=detector,
         solver=Settings(min_relative_height=typical.ripple) if typical.ripple else Settings(),
         sweep=SweepSearch(significant(trace.period, 4)) if correction else None,

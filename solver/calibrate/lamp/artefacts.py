@@ -13,7 +13,7 @@ from linestream.solver.calibrate.lamp.many_lines import measure_many_lines
 from linestream.solver.calibrate.lamp.selection import choose_peaks
 from linestream.solver.calibrate.scans.bands import FOCUS_STEP, SAME_WIDTH, is_dominant
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
+from linestream.solver.calibrate.scans.peaks import LampPeak, Verdict, Verdicts, by_site, marked
 from linestream.solver.calibrate.tolerance import LARGE_TOLERANCE
 
 BRIGHT_PEAKS = 9
@@ -42,7 +42,7 @@ def without_artefacts(
     def explains_most(verdicts: Verdicts) -> bool:
         return 2 * sum(verdicts[peak] in (Verdict.USED, Verdict.SPARE) for peak in bright) > len(bright)
 
-    def leaving_out(artefacts: set[Peak]) -> tuple[MeasuredResponse, Verdicts] | None:
+    def leaving_out(artefacts: set[LampPeak]) -> tuple[MeasuredResponse, Verdicts] | None:
         if not (narrow := [peak.samples for peak in used if peak in artefacts]):
             return None
         others = choose_peaks(features, saturation, artefacts)

@@ -13,9 +13,9 @@ from linestream.solver.calibrate.lamp.placement import Placement, Scatter, lever
 from linestream.solver.calibrate.tolerance import excess_error
 
 MAX_WING = 0.1  # of the peak; a Lorentzian is this high at 1.5 FWHM
-HOPELESS = 2.0  # times the best shape's χ², with each line at its own width: such a shape is not fitted further
+MAX_COST_RATIO = 2.0  # times the best shape's χ², with each line at its own width: such a shape is not fitted further
 ALWAYS_TRIED = ("gaussian", "voigt")  # The report gives their errors.
-WORTHWHILE = 6.0  # fall in χ² that a less simple shape must bring
+MIN_GAIN = 6.0  # fall in χ² that a less simple shape must bring
 
 
 def label(family: Family) -> str:
@@ -34,7 +34,7 @@ def fit_every_shape(measured: FamilyFit) -> list[FamilyFit]:
     fits = [
         fit_family(start, measured.members, measured.scatter, measured.hyper, rounds=3, learn_scatter=False)
         for start, cost in zip(starts, costs, strict=False)
-        if cost < HOPELESS * min(costs) + WORTHWHILE or start.family.name in ALWAYS_TRIED
+        if cost < MAX_COST_RATIO * min(costs) + MIN_GAIN or start.family.name in ALWAYS_TRIED
     ]
     # The solver needs a sample in each FWHM, which a shape that leaves most of the width to the pixel lacks.
     resolved = [fit for fit in fits if not fit.placement.family.pixel_width or _samples_per_fwhm(fit) >= 1]
@@ -60,7 +60,7 @@ def best_shape(fits: list[FamilyFit]) -> FamilyFit:
     for rival, cost in enumerate(costs[:-1] if _mimics_neighbours(measured) else costs):
         gains = (costs[best] - cost)[np.unique(cutouts.site[measured.members])]
         chance = 0.7 * np.std(gains, ddof=1) * np.sqrt(gains.size)
-        if gains.sum() > WORTHWHILE and (gains.sum() > chance or errors[rival] < 0.7 * errors[best]):
+        if gains.sum() > MIN_GAIN and (gains.sum() > chance or errors[rival] < 0.7 * errors[best]):
             best = rival
     return fits[best]
 

@@ -8,7 +8,7 @@ from linestream.base.arrays import Array
 from linestream.solver.calibrate.lamp.families import ANALYTIC
 from linestream.solver.calibrate.lamp.lone_line import AnalyticLine, LineSamples, cut_with_wings, fit_analytic
 from linestream.solver.calibrate.scans.features import TOP, Features
-from linestream.solver.calibrate.scans.peaks import Peak
+from linestream.solver.calibrate.scans.peaks import LampPeak
 
 MAX_OVERLOAD = 10.0  # of the height over the clipping level; beyond it, only wings are left, which any core may have
 MAX_SIGMA = 0.15  # of the restored height
@@ -37,7 +37,7 @@ class Restored:
     sigma: float
 
 
-def restored(features: Features, peak: Peak, level: float) -> Restored | None:
+def restored(features: Features, peak: LampPeak, level: float) -> Restored | None:
     """Return the line with its top, or None if the flanks do not settle that."""
     is_clipped = features.values >= level - TOP * peak.height / 3
     samples = cut_with_wings(replace(features, values=np.where(is_clipped, np.nan, features.values)), peak, 0)

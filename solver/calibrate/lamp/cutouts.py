@@ -10,11 +10,11 @@ from linestream.base.arrays import Array, Indices, Mask
 from linestream.signal.filters import block_means, running_mean
 from linestream.signal.peaks import find_peaks
 from linestream.solver.calibrate.scans.features import REACH, Features
-from linestream.solver.calibrate.scans.peaks import Peak, site_numbers
+from linestream.solver.calibrate.scans.peaks import LampPeak, site_numbers
 from linestream.solver.calibration.shapes import peak_profile
 
-FARTHEST = 12.0  # FWHM, where a measured shape ends
-GRID = np.linspace(-FARTHEST, FARTHEST, 2001)
+MAX_REACH = 12.0  # FWHM, where a measured shape ends
+GRID = np.linspace(-FARTHEST, MAX_REACH, 2001)
 _USUAL_ENVELOPE = (1 + (GRID / 1.1) ** 4) ** -0.65
 MAX_PER_FWHM = 12  # denser samples are binned
 SHOULDER = 0.25  # of the peak: wherever the lines are this high, their shape is as free as in the core
@@ -78,7 +78,7 @@ def neighbours_light(features: Features, index: int, x: Array, lorentz_fraction:
     return np.asarray(peak_profile("voigt", u, lorentz_fraction) @ features.height[others])
 
 
-def cut_out(exposures: Sequence[Features], peaks: Sequence[Peak], lorentz_fraction: float) -> Cutouts:
+def cut_out(exposures: Sequence[Features], peaks: Sequence[LampPeak], lorentz_fraction: float) -> Cutouts:
     """Cut out peaks that stand in rising order. The neighbours' wings are taken off as Voigt wings."""
     rows = [_cut(exposures[peak.exposure], peak.index, lorentz_fraction) for peak in peaks]
     shape = len(rows), max(samples.shape[1] for samples, _ in rows)

@@ -23,12 +23,12 @@ from linestream.solver.calibrate.lamp.selection import stands_alone
 from linestream.solver.calibrate.rounding import ROUNDING, significant, width_table
 from linestream.solver.calibrate.scans.bands import SAME_WIDTH
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
+from linestream.solver.calibrate.scans.peaks import LampPeak, Verdict, Verdicts, by_site, marked
 from linestream.solver.calibrate.tolerance import USUAL_ERROR, excess_error, tolerance_for
 from linestream.solver.calibration.schema import Profile, Response
 
 STEPS = (0.1, 0.05, 0.025)  # FWHM between a profile's values; the last fits the longest reach into 4096 of them
-FARTHEST = 50.0  # FWHM
+MAX_REACH = 50.0  # FWHM
 MAX_RESTORED = 3  # clipped lines that are tried
 WING = 0.25  # share of the peak below which a neighbour may pass for a part of the line
 
@@ -80,7 +80,7 @@ def _from_clipped_line(
     return None
 
 
-def _from_single_lines(features: Sequence[Features], peaks: Sequence[Peak], shot: float) -> MeasuredResponse:
+def _from_single_lines(features: Sequence[Features], peaks: Sequence[LampPeak], shot: float) -> MeasuredResponse:
     """The better line gives the shape. The other, unless it is much wider, gives a second width and tests the shape."""
     cuts = {peak: cut_with_wings(features[peak.exposure], peak, shot) for peak in peaks}
     own = {peak: analytic_shape(cut) or tabulated_shape(cut) for peak, cut in cuts.items()}
@@ -125,7 +125,7 @@ def _error(samples: LineSamples, line: LineShape) -> float:
     return excess_error((samples.y - line.at(samples.x))[core] / line.height, (samples.sigma[core] / line.height) ** 2)
 
 
-def _line_fit(peak: Peak, samples: LineSamples, line: LineShape, used: bool) -> LineFit:
+def _line_fit(peak: LampPeak, samples: LineSamples, line: LineShape, used: bool) -> LineFit:
     offsets = (samples.x - line.centre) / line.fwhm
     position, fwhm = peak.centre + line.centre * peak.width, line.fwhm * peak.width
     return LineFit(
@@ -135,7 +135,7 @@ def _line_fit(peak: Peak, samples: LineSamples, line: LineShape, used: bool) -> 
 
 def _profile(shape: LineShape, samples: LineSamples, position: float) -> Profile:
     """Tabulate the shape on the coarsest grid that keeps it to ROUNDING of the peak, and the wings to a tenth."""
-    reach = min(float(np.ceil(samples.reach / shape.fwhm)), FARTHEST)
+    reach = min(float(np.ceil(samples.reach / shape.fwhm)), MAX_REACH)
     fine = np.linspace(-reach, reach, round(4 * reach / STEPS[-1]) + 1)
     wanted = shape.curve(fine)
     allowed = np.minimum(wanted / 10, ROUNDING) + samples.sigma.min()

@@ -19,7 +19,7 @@ from linestream.solver.calibrate.scans.peaks import Verdict, Verdicts, by_site, 
 from linestream.solver.calibrate.tolerance import LARGE_TOLERANCE
 from linestream.solver.calibrate.validation import require_solvable
 from linestream.solver.calibrate.wavelength.matching import WavelengthRequest, match_axis
-from linestream.solver.calibrate.wavelength.search import Landmarks
+from linestream.solver.calibrate.wavelength.search import SeenPeaks
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.schema import Axis, Calibration
 
@@ -32,7 +32,7 @@ REMEDIES = {
 }
 # The error of a position, in FWHM: of a fitted single line, and of any other peak's centre at half height.
 FITTED_ERROR, ROUGH_ERROR = 1 / 30, 1 / 10
-WIDEST_LANDMARK = 3.0  # FWHM of the instrument; a line that clips or stands on a band may look this wide
+MAX_LINE_WIDTH = 3.0  # FWHM of the instrument; a line that clips or stands on a band may look this wide
 ENOUGH_COVER = 0.6  # of the axis
 ENOUGH_LINES = 5  # to tell a blend from a change of focus
 MAX_TOLERANCE = 0.4
@@ -81,7 +81,7 @@ def calibrate_lamp(
     extent = min(found.axis[0] for found in features), max(found.axis[-1] for found in features)
     axis, axis_fit = Axis(unit), None
     if wavelengths:
-        axis, axis_fit = match_axis(_landmarks(measured, verdicts), wavelengths, unit, extent)
+        axis, axis_fit = match_axis(_peaks_to_match(measured, verdicts), wavelengths, unit, extent)
     calibration = Calibration(on_corrected_axis(measured.response, axis.correction), axis=axis, detector=detector)
     require_solvable(calibration, scans)
     low, high = np.sort(corrected(seen[[0, -1]], axis.correction))
@@ -128,7 +128,7 @@ def _why_no_line(verdicts: Verdicts) -> LampError:
     return error(f"no usable line (left out: {left_out}). {remedy} For a Fabry-Pérot trace, give --fsr")
 
 
-def _landmarks(measured: MeasuredResponse, verdicts: Verdicts) -> Landmarks:
+def _peaks_to_match(measured: MeasuredResponse, verdicts: Verdicts) -> SeenPeaks:
     """Return the single lines, and the other sharp peaks, which are less exact but may be all that a table lists."""
     seen, fwhm = np.array([[line.position, line.fwhm] for line in measured.lines if line.used]).T
     rows = []
@@ -140,11 +140,11 @@ def _landmarks(measured: MeasuredResponse, verdicts: Verdicts) -> Landmarks:
             # The axis may drift between exposures, of which not all were fitted.
             drift = centre - np.mean([copy.centre for copy in copies if verdicts[copy] is Verdict.USED] or [centre])
             rows.append((fitted.mean() + drift, width, FITTED_ERROR * width, peak.height, False))
-        elif peak.width < WIDEST_LANDMARK * max(width, peak.spacing):
+        elif peak.width < MAX_LINE_WIDTH * max(width, peak.spacing):
             is_band = verdicts[peak] is not Verdict.CLIPPED and peak.width > FOCUS_STEP * max(width, peak.spacing)
             rows.append((centre, width, float(np.hypot(ROUGH_ERROR, 1 / peak.snr)) * width, peak.height, is_band))
     position, widths, sigma, height, band = np.array(rows).T
-    return Landmarks(position, widths, sigma, height, sigma < ROUGH_ERROR * widths, band > 0)
+    return SeenPeaks(position, widths, sigma, height, band > 0)
 
 
 def _warnings(count: int, cover: float, tolerance: float) -> Iterator[str]:

@@ -13,7 +13,7 @@ from linestream.solver.calibrate.findings import Curve
 from linestream.solver.calibrate.lamp.families import ANALYTIC
 from linestream.solver.calibrate.scans.exposures import LampError
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak
+from linestream.solver.calibrate.scans.peaks import LampPeak
 from linestream.solver.calibration.schema import Shape
 from linestream.solver.calibration.shapes import peak_profile
 
@@ -71,7 +71,7 @@ class AnalyticLine:
         return np.asarray(np.exp(self.log_height) * peak_profile(self.name, u, self.fraction))
 
 
-def cut_with_wings(features: Features, peak: Peak, shot: float) -> LineSamples:
+def cut_with_wings(features: Features, peak: LampPeak, shot: float) -> LineSamples:
     """Cut out a line as far as its wings show. `shot` is the variance of one scan for each unit of signal."""
     x, y = (features.axis - peak.centre) / peak.width, features.values / peak.height
     clear = np.isfinite(y)

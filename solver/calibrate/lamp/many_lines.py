@@ -15,7 +15,7 @@ from linestream.solver.calibrate.lamp.placement import Placement, Scatter, settl
 from linestream.solver.calibrate.lamp.response import fwhm_per_width, make_response, with_better_ends
 from linestream.solver.calibrate.scans.bands import bands_and_spikes
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
+from linestream.solver.calibrate.scans.peaks import LampPeak, Verdict, Verdicts, by_site, marked
 from linestream.solver.calibrate.tolerance import tolerance_for
 
 USUAL_WINGS = 0.25  # the Lorentzian fraction assumed for the neighbours, until the lines have shown theirs
@@ -35,11 +35,12 @@ def measure_many_lines(features: Sequence[Features], verdicts: Verdicts, shot: f
     response = make_response(fit, tolerance_for(errors[choice.label(fit.placement.family)]))
     faint = [peak for peak in marked(verdicts, Verdict.ODD) if not peak.is_abrupt]
     response = with_better_ends(response, faint + marked(verdicts, Verdict.WEAK, Verdict.BLENDED))
-    densities = np.array([line.fwhm for line in lines]) / fit.placement.cutouts.scan_spacing
+    cutouts = fit.placement.cutouts
+    densities = fit.along(cutouts.centre)[0] * fwhm_per_width(fit) / cutouts.scan_spacing
     return MeasuredResponse(response, lines, errors, float(densities[fit.members].min()))
 
 
-def _candidates(verdicts: Verdicts) -> list[Peak]:
+def _candidates(verdicts: Verdicts) -> list[LampPeak]:
     """Return the peaks marked USED in rising order, or none if they are too few."""
     peaks = marked(verdicts, Verdict.USED)
     return peaks if len(by_site(peaks)) >= screening.MIN_LINES else []
@@ -78,7 +79,7 @@ def _above_true_floor(features: Sequence[Features], fitted: Placement) -> list[F
     return [replace(found, height=found.height * taller, width=found.width * wider) for found in features]
 
 
-def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[Peak]) -> Verdicts:
+def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[LampPeak]) -> Verdicts:
     """The crest of a band looks narrow between the troughs beside it, but not to a fit over a straight background."""
     free, _ = screening.own_widths(Placement.rough(cut_out(features, peaks, USUAL_WINGS), Analytic("voigt")))
     ratios = np.exp(free.log_width).tolist()
@@ -86,7 +87,9 @@ def _bands_by_fitted_width(features: Sequence[Features], peaks: Sequence[Peak]) 
     return {fitted[peak]: verdict for peak, verdict in bands_and_spikes(dict.fromkeys(fitted, Verdict.USED)).items()}
 
 
-def _narrowest(features: Sequence[Features], peaks: Sequence[Peak], lorentz_fraction: float) -> tuple[Placement, Mask]:
+def _narrowest(
+    features: Sequence[Features], peaks: Sequence[LampPeak], lorentz_fraction: float
+) -> tuple[Placement, Mask]:
     free, sigma = screening.own_widths(Placement.rough(cut_out(features, peaks, lorentz_fraction), Analytic("voigt")))
     return free, screening.narrowest(free, sigma)
 

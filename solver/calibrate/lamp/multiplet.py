@@ -9,7 +9,7 @@ from linestream.solver.calibrate.findings import CURVE_OFFSETS, LineFit, Measure
 from linestream.solver.calibrate.lamp.selection import MIN_SPAN
 from linestream.solver.calibrate.rounding import width_table
 from linestream.solver.calibrate.scans.features import Features
-from linestream.solver.calibrate.scans.peaks import Peak
+from linestream.solver.calibrate.scans.peaks import LampPeak
 from linestream.solver.calibrate.tolerance import USUAL_ERROR, excess_error, tolerance_for
 from linestream.solver.calibration.schema import Response
 from linestream.solver.calibration.shapes import peak_profile
@@ -22,13 +22,13 @@ BINS_PER_GAP = 16
 MAX_ERROR = 0.06  # of the tallest line; a group that fits worse holds hidden lines, or bands of unlike widths
 
 
-def has_neighbours(features: Features, peak: Peak) -> bool:
+def has_neighbours(features: Features, peak: LampPeak) -> bool:
     """Return whether another maximum lies so near a peak that its flank never comes down."""
     maxima = features.maxima[features.prominences > MIN_DIP * peak.height]
     return bool(np.sum(np.abs(maxima - peak.centre) < 2 * peak.width) > 1)
 
 
-def measure_multiplet(features: Features, peak: Peak, saturation: float | None) -> MeasuredResponse | None:
+def measure_multiplet(features: Features, peak: LampPeak, saturation: float | None) -> MeasuredResponse | None:
     """Fit Voigt lines of one width to the maxima around a peak. Return None if there is one, or the fit is poor."""
     maxima = features.maxima[features.prominences > MIN_DIP * peak.height]
     if maxima.size < 2:

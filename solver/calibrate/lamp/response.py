@@ -6,19 +6,19 @@ import numpy as np
 from msgspec.structs import replace
 
 from linestream.base.arrays import Array
-from linestream.solver.calibrate.lamp.cutouts import FARTHEST
+from linestream.solver.calibrate.lamp.cutouts import MAX_REACH
 from linestream.solver.calibrate.lamp.families import Measured
 from linestream.solver.calibrate.lamp.fit import FamilyFit
 from linestream.solver.calibrate.rounding import ROUNDING, needed_rows, rounded, width_table
 from linestream.solver.calibrate.scans.bands import better_focus
 from linestream.solver.calibrate.scans.features import REACH
-from linestream.solver.calibrate.scans.peaks import Peak
+from linestream.solver.calibrate.scans.peaks import LampPeak
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.calibration.piecewise import evaluate, spline_through
 from linestream.solver.calibration.schema import Correction, Profile, Response, WidthLaw
 from linestream.solver.calibration.shapes import peak_profile
 
-FAINTEST = 3e-4  # share of the peak at which a profile's wings end
+MIN_WING = 3e-4  # share of the peak at which a profile's wings end
 GAUSSIAN = tuple(np.round(peak_profile("gaussian", np.linspace(-2, 2, 21)), 4).tolist())
 
 
@@ -38,7 +38,7 @@ def make_response(fit: FamilyFit, tolerance: float) -> Response:
     return Response("voigt", fwhm, tolerance=tolerance, lorentz_fraction=fraction, pixel_width=pixel_width)
 
 
-def with_better_ends(response: Response, peaks: Sequence[Peak]) -> Response:
+def with_better_ends(response: Response, peaks: Sequence[LampPeak]) -> Response:
     """Let the faint peaks beyond the outermost lines narrow the response there, if they show a better focus.
 
     A shape that a poor focus made, such as one with two horns, does not hold there either, so a Gaussian stands in.
@@ -90,9 +90,9 @@ def on_corrected_axis(response: Response, correction: Correction | None) -> Resp
 
 def _profiles(fit: FamilyFit, scale: float) -> tuple[Profile, ...]:
     knots = fit.trends.shape_knots
-    u = np.linspace(-FARTHEST, FARTHEST, 961)
+    u = np.linspace(-FARTHEST, MAX_REACH, 961)
     shapes = _shapes(fit, knots, u * scale)
-    reach = np.clip(np.ceil(np.abs(u[shapes.max(axis=0) > FAINTEST]).max() + 0.5), 2, FARTHEST)
+    reach = np.clip(np.ceil(np.abs(u[shapes.max(axis=0) > MIN_WING]).max() + 0.5), 2, MAX_REACH)
     # The solver takes a profile for zero beyond its ends, where a step would pass for a line.
     start = min(max(REACH, reach / 2), reach - 0.5)
     shapes *= np.cos(np.clip((np.abs(u) - start) / (reach - start), 0, 1) * np.pi / 2) ** 2

@@ -9,7 +9,7 @@ from linestream.signal.noise import local_noise
 from linestream.solver.calibrate.findings import Findings
 from linestream.solver.calibrate.rounding import significant
 from linestream.solver.calibrate.scans.peaks import Verdict
-from linestream.solver.calibration.schema import Axis, Background, Calibration, Response
+from linestream.solver.calibration.schema import Axis, BackgroundSettings, Calibration, Response
 from linestream.solver.calibration.shapes import unit_profile
 
 MIN_WIDTH = 2.0  # samples; a narrower peak may be a spike
@@ -56,7 +56,7 @@ def rough_calibration(axis: Array, values: Array, unit: str) -> Findings | None:
         return None
     position, fwhm = float(axis[round(centre)] + shape[0] * scale), significant(shape[1] * scale, 3)
     response = Response("voigt", fwhm, tolerance=TOLERANCE, lorentz_fraction=round(float(shape[2]), 2))
-    background = Background("constant" if fwhm > WIDE_SHARE * np.ptp(axis) else "smooth")
+    background = BackgroundSettings("constant" if fwhm > WIDE_SHARE * np.ptp(axis) else "smooth")
     calibration = Calibration(response, axis=Axis(unit), background=background)
     warning = "no line is both strong and narrow, so the shape is only a rough fit to the clearest one"
     peaks, samples = [(position, Verdict.USED)], float(shape[1] * width)

@@ -7,7 +7,7 @@ import numpy as np
 from linestream.solver.calibrate.lamp.cutouts import neighbours_light
 from linestream.solver.calibrate.scans.bands import bands_and_spikes, continuum_features
 from linestream.solver.calibrate.scans.features import TOP, Features
-from linestream.solver.calibrate.scans.peaks import Peak, Verdict, Verdicts, by_site, marked
+from linestream.solver.calibrate.scans.peaks import LampPeak, Verdict, Verdicts, by_site, marked
 
 MAX_LINES = 48
 MAX_CUTOUTS = 96
@@ -17,7 +17,9 @@ MIN_SNR = 12.0
 CROWDING = 0.07  # neighbours' light at a line's flanks, as a share of its height
 
 
-def choose_peaks(exposures: Sequence[Features], saturation: float | None, artefacts: Container[Peak] = ()) -> Verdicts:
+def choose_peaks(
+    exposures: Sequence[Features], saturation: float | None, artefacts: Container[LampPeak] = ()
+) -> Verdicts:
     """Judge every peak by what can be seen without a fit. Those marked USED go on to it; `artefacts` never do."""
     verdicts = {}
     for number, features in enumerate(exposures):
@@ -32,7 +34,7 @@ def choose_peaks(exposures: Sequence[Features], saturation: float | None, artefa
             continuum = (features.level_around(index) - floor) / height
             is_hump = _is_hump(features, index)
             is_abrupt = bool(np.any(np.abs(np.diff(features.values[features.near(index, 1.5)])) > height / 2))
-            peak = Peak(
+            peak = LampPeak(
                 number, index, float(centre), float(width), spacing, height, float(snr), continuum, is_hump, is_abrupt
             )
             verdicts[peak] = Verdict.ODD if peak in artefacts else verdict or _surroundings(features, index)
@@ -44,7 +46,7 @@ def choose_peaks(exposures: Sequence[Features], saturation: float | None, artefa
     return verdicts
 
 
-def stands_alone(exposures: Sequence[Features], peak: Peak) -> bool:
+def stands_alone(exposures: Sequence[Features], peak: LampPeak) -> bool:
     features = exposures[peak.exposure]
     return _surroundings(features, peak.index) is Verdict.USED
 
@@ -73,7 +75,7 @@ def _surroundings(features: Features, index: int) -> Verdict:
     return Verdict.USED
 
 
-def _best_spread(peaks: list[Peak]) -> list[Peak]:
+def _best_spread(peaks: list[LampPeak]) -> list[LampPeak]:
     """Bound the work: drop the weaker of the closest lines, and keep the best few exposures of each."""
     copies = by_site(peaks)
     while len(copies) > MAX_LINES:

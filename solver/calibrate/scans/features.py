@@ -20,7 +20,7 @@ TROUGH_REACH = 2.0  # FWHM
 DWARFED = 4.0
 REACH = 5.0  # FWHM on either side of a line, within which its shape is measured
 FAINT_LOBE = 0.25  # of a line's height; a higher peak beside it is a line, even if all lines have one
-SHARPEST = 1.15  # samples per FWHM; until the lines are known, only what is narrower than this is a spike
+MIN_LINE_SAMPLES = 1.15  # samples per FWHM; until the lines are known, only what is narrower than this is a spike
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +76,14 @@ class Features:
             parent = np.argmax(self.height * is_near)
             if (share := self.height[peak] / self.height[parent]) > FAINT_LOBE:
                 continue
-            jury = np.flatnonzero(
+            others = np.flatnonzero(
                 ~is_near & (share * self.height > 3 * noise) & (self.height > self.height[parent] / 20)
             )
-            jury = jury[np.argsort(np.abs(self.centre[jury] - centre))]
-            jury = np.array([each for each in jury[:30] if self._is_tallest_nearby(each)][:5], int)
-            places = self.centre[jury] + (centre - self.centre[parent]) * self.width[jury] / self.width[parent]
-            shares = np.interp(places, self.axis, light) / self.height[jury]
-            lobes[peak] = jury.size >= 2 and np.percentile(shares, 25) > share / 2
+            others = others[np.argsort(np.abs(self.centre[others] - centre))]
+            others = np.array([each for each in others[:30] if self._is_tallest_nearby(each)][:5], int)
+            places = self.centre[others] + (centre - self.centre[parent]) * self.width[others] / self.width[parent]
+            shares = np.interp(places, self.axis, light) / self.height[others]
+            lobes[peak] = others.size >= 2 and np.percentile(shares, 25) > share / 2
         return lobes
 
     def _is_tallest_nearby(self, peak: int) -> bool:
@@ -100,7 +100,7 @@ def find_features(exposure: Exposure) -> Features:
     """Find every peak that stands clear of the noise and of its neighbours."""
     values = exposure.values
     noise = _with_stated(local_noise(values), exposure.sigma)
-    values = np.where(clipped_and_spikes(values, SHARPEST, noise)[1], np.nan, values)
+    values = np.where(clipped_and_spikes(values, MIN_LINE_SAMPLES, noise)[1], np.nan, values)
     size, typical = _scale_of_lines(values, noise, exposure.sigma)
     axis = block_means(exposure.axis, size)
     coarse, coarse_noise = _binned(values, noise, exposure.sigma, size)

@@ -23,7 +23,7 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True)
-class Peak:
+class LampPeak:
     """Peak number `index` of exposure number `exposure`, as measured at half its height.
 
     Attributes:
@@ -52,21 +52,21 @@ class Peak:
         return self.width / self.spacing
 
 
-Verdicts = dict[Peak, Verdict]
+Verdicts = dict[LampPeak, Verdict]
 
 
-def marked(verdicts: Verdicts, *kinds: Verdict) -> list[Peak]:
+def marked(verdicts: Verdicts, *kinds: Verdict) -> list[LampPeak]:
     """Return the peaks that have one of these verdicts, in rising order."""
     return sorted((peak for peak, verdict in verdicts.items() if verdict in kinds), key=lambda peak: peak.centre)
 
 
-def site_numbers(peaks: Sequence[Peak]) -> Indices:
+def site_numbers(peaks: Sequence[LampPeak]) -> Indices:
     """Number peaks that stand in rising order from 0, with one number for the same line in different exposures."""
     centre, width = np.array([[peak.centre, peak.width] for peak in peaks]).T
     return np.concatenate([[0], np.cumsum(np.diff(centre) > np.minimum(width[1:], width[:-1]))])
 
 
-def by_site(peaks: Sequence[Peak]) -> list[list[Peak]]:
+def by_site(peaks: Sequence[LampPeak]) -> list[list[LampPeak]]:
     """Return the exposures of each line, the best measured first; the lines in rising order."""
     peaks = sorted(peaks, key=lambda peak: peak.centre)
     if not peaks:

@@ -18,7 +18,7 @@ from linestream.solver.calibrate.wavelength.search import (
     UNLISTED,
     AxisPrior,
     Hypotheses,
-    Landmarks,
+    SeenPeaks,
     Targets,
     blend,
     in_search_order,
@@ -26,7 +26,6 @@ from linestream.solver.calibrate.wavelength.search import (
 )
 from linestream.solver.calibration.schema import Axis
 
-MAX_STRETCH = 0.02  # of an axis that was in wavelengths already
 MAX_OFFSET_NM = 6.0
 MAX_OFFSET_SHARE = 0.02  # of the span of an axis that is not in wavelengths
 MAX_ROUGH_OFFSET = 0.15  # of the span of a rough range
@@ -61,7 +60,7 @@ class _Match:
 
     unit: str
     to_list: Polynomial
-    marks: Landmarks
+    peaks: SeenPeaks
     targets: Targets
     prior: AxisPrior
     max_offset: float
@@ -70,13 +69,13 @@ class _Match:
     @cached_property
     def smooth(self) -> Array:
         """The probability of each reading, or 0 if its axis jumps by more than half a line's width."""
-        is_small = np.abs(self.readings.mean[:, -1]) <= np.median(self.marks.fwhm) / 2
+        is_small = np.abs(self.readings.mean[:, -1]) <= np.median(self.peaks.fwhm) / 2
         return np.asarray(self.readings.probability * is_small)
 
     @cached_property
     def jumps(self) -> Array:
         """The probability of each other reading, or 0 if too few lines stand on one side to show the jump."""
-        is_listed, side = self.readings.lines != UNLISTED, self.readings.side(self.marks.position)
+        is_listed, side = self.readings.lines != UNLISTED, self.readings.side(self.peaks.position)
         fewer = np.minimum(np.sum(is_listed & (side < 0), axis=1), np.sum(is_listed & (side > 0), axis=1))
         return np.asarray((self.readings.probability - self.smooth) * (fewer >= MIN_LINES))
 
@@ -98,19 +97,19 @@ class _Match:
         """Return the (readings, positions) distances from the best reading, where they mean another line."""
         errors = self.readings.errors(self.prior, positions)
         distance = np.abs(errors - errors[self.best])
-        return np.asarray(distance * (distance > np.median(self.marks.fwhm) / 2))
+        return np.asarray(distance * (distance > np.median(self.peaks.fwhm) / 2))
 
     @cached_property
     def matched(self) -> Mask:
         """Mark the peaks that are known lines in the best reading, with few rivals that say otherwise."""
-        is_agreed = self.readings.probability @ (self.disagreement(self.marks.position) > 0) < 0.1
+        is_agreed = self.readings.probability @ (self.disagreement(self.peaks.position) > 0) < 0.1
         return np.asarray(is_agreed & (self.readings.lines[self.best] != UNLISTED))
 
     def dispersion(self) -> Dispersion:
-        marks, lines = self.marks.select(np.flatnonzero(self.matched)), self.readings.lines[self.best][self.matched]
-        sigma = np.hypot(marks.sigma, self.targets.sigma[lines])
-        fit = fit_dispersion(marks.position, self.targets.position[lines], sigma, self.prior)
-        return replace(fit, rivals_at=self._rivals_sigma, peaks=self.marks.position.tolist())
+        peaks, lines = self.peaks.select(np.flatnonzero(self.matched)), self.readings.lines[self.best][self.matched]
+        sigma = np.hypot(peaks.sigma, self.targets.sigma[lines])
+        fit = fit_dispersion(peaks.position, self.targets.position[lines], sigma, self.prior)
+        return replace(fit, rivals_at=self._rivals_sigma, peaks=self.peaks.position.tolist())
 
     def _rivals_sigma(self, positions: Array) -> Array:
         """Return the spread of the readings. Three times that reaches all but the least likely of them."""
@@ -125,27 +124,27 @@ class _Match:
 
 
 def match_axis(
-    marks: Landmarks, request: WavelengthRequest, unit: str, extent: tuple[float, float]
+    peaks: SeenPeaks, request: WavelengthRequest, unit: str, extent: tuple[float, float]
 ) -> tuple[Axis, AxisFit]:
-    """Return the [axis] table that puts the landmarks on the known lines. Raises LampError.
+    """Return the [axis] table that puts the peaks on the known lines. Raises LampError.
 
     Args:
         unit: of the scans' axis; guessed if it is "".
         extent: the lowest and the highest value of that axis.
     """
     needed = MIN_LINES_FOR_PIXELS if request.rough else MIN_LINES
-    if marks.position.size < needed:
+    if peaks.position.size < needed:
         raise LampError(
-            f"matching the wavelengths takes {needed} lines, and the scans show {marks.position.size}; lengthen the "
+            f"matching the wavelengths takes {needed} lines, and the scans show {peaks.position.size}; lengthen the "
             "exposure, or add scans of a second lamp"
         )
-    match = _best_match(marks, request, unit, extent, NARROW_SEARCH)
+    match = _best_match(peaks, request, unit, extent, NARROW_SEARCH)
     if match is None:
         raise LampError(_why_no_lines(request, unit, extent))
     if match.evidence < AMPLE_EVIDENCE:
-        _refuse_if_another_fits(match, marks, request, unit, extent)
+        _refuse_if_another_fits(match, peaks, request, unit, extent)
     if match.matched.mean() < 0.85:  # However strong the match, the rest may lie beyond a jump.
-        match = _best_match(marks, request, unit, extent, WIDE_SEARCH) or match
+        match = _best_match(peaks, request, unit, extent, WIDE_SEARCH) or match
     if match.evidence >= MIN_EVIDENCE:
         _require_stated_range(match, request, extent)
         if match.has_jump:
@@ -160,7 +159,7 @@ def match_axis(
 
 
 def _best_match(
-    marks: Landmarks, request: WavelengthRequest, unit: str, extent: tuple[float, float], per_jump: int = 0
+    peaks: SeenPeaks, request: WavelengthRequest, unit: str, extent: tuple[float, float], per_jump: int = 0
 ) -> _Match | None:
     """Return the search with the most evidence, or None if too few known lines are in range."""
     known, matches = [*built_in_lines(request.lamps, request.vacuum), *request.lines], []
@@ -175,7 +174,7 @@ def _best_match(
         position, strength = np.array(sorted(places.items())).T
         inside = (position > ends[0] - 2 * max_offset) & (position < ends[1] + 2 * max_offset)
         slope = abs(to_list.coef[1])
-        rough = replace(marks, position=to_list(marks.position), fwhm=slope * marks.fwhm, sigma=slope * marks.sigma)
+        rough = replace(peaks, position=to_list(peaks.position), fwhm=slope * peaks.fwhm, sigma=slope * peaks.sigma)
         rising = np.argsort(rough.position)
         fwhm = np.interp(position[inside], rough.position[rising], rough.fwhm[rising])
         targets = blend(position[inside], strength[inside], fwhm)
@@ -207,7 +206,7 @@ def _scales(
 
 
 def _refuse_if_another_fits(
-    match: _Match, marks: Landmarks, request: WavelengthRequest, unit: str, extent: tuple[float, float]
+    match: _Match, peaks: SeenPeaks, request: WavelengthRequest, unit: str, extent: tuple[float, float]
 ) -> None:
     """Raise LampError if another gas, or the range the other way round, is proved and contradicts a weak match."""
     rivals = {}
@@ -219,23 +218,23 @@ def _refuse_if_another_fits(
         for gas in sorted(set(VACUUM_NM) - set(request.lamps)):
             advice = f"the lines do not match the list, but those of another gas; if the lamp has it, give --lamp {gas}"
             rivals[advice] = replace(request, lamps=[gas], lines=())
-    found = {advice: rival for advice, each in rivals.items() if (rival := _best_match(marks, each, unit, extent))}
+    found = {advice: rival for advice, each in rivals.items() if (rival := _best_match(peaks, each, unit, extent))}
     advice = max(found, key=lambda each: found[each].evidence, default="")
     if not advice or found[advice].evidence < max(match.evidence, MIN_EVIDENCE):
         return
     if match.evidence >= MIN_EVIDENCE and match.matched.sum() >= MIN_LINES:
         # A second gas of the same lamp gives the same axis.
         rival = found[advice]
-        peaks = (rival.marks.position[rival.matched] - rival.to_list.coef[0]) / rival.to_list.coef[1]
-        found_here, at = match.dispersion(), match.to_list(peaks)
-        allowed = np.median(match.marks.fwhm) + 3 * np.hypot(found_here.error_at(at), found_here.rivals_at(at))
-        if np.all(np.abs(match.true_at(peaks) - rival.true_at(peaks)) < allowed):
+        places = (rival.peaks.position[rival.matched] - rival.to_list.coef[0]) / rival.to_list.coef[1]
+        found_here, at = match.dispersion(), match.to_list(places)
+        allowed = np.median(match.peaks.fwhm) + 3 * np.hypot(found_here.error_at(at), found_here.rivals_at(at))
+        if np.all(np.abs(match.true_at(places) - rival.true_at(places)) < allowed):
             return
     raise LampError(advice)
 
 
 def _require_stated_range(match: _Match, request: WavelengthRequest, extent: tuple[float, float]) -> None:
-    errors = np.abs(match.readings.errors(match.prior, match.marks.position[match.matched])[match.best])
+    errors = np.abs(match.readings.errors(match.prior, match.peaks.position[match.matched])[match.best])
     # Across a jump, the stated range can be right on one side only.
     if errors.size and (errors.min() if match.has_jump else errors.max()) > match.max_offset:
         first, last = match.true_at(np.array(extent))
@@ -249,10 +248,10 @@ def _require_stated_range(match: _Match, request: WavelengthRequest, extent: tup
 def _describe_jump(match: _Match) -> str:
     reading = match.readings.select(np.array([match.best]))
     # The jump lies between the nearest matched peaks on its two sides.
-    peaks = np.sort([*match.prior.ends, *match.marks.position[reading.lines[0] != UNLISTED]])
-    edges = peaks[np.searchsorted(peaks, reading.jump_at[0]) - 1 :][:2]
+    places = np.sort([*match.prior.ends, *match.peaks.position[reading.lines[0] != UNLISTED]])
+    edges = places[np.searchsorted(places, reading.jump_at[0]) - 1 :][:2]
     low, high = np.sort((edges - match.to_list.coef[0]) / match.to_list.coef[1])
-    size = f"{abs(reading.mean[0, -1]) / np.median(match.marks.fwhm):.1f} line widths"
+    size = f"{abs(reading.mean[0, -1]) / np.median(match.peaks.fwhm):.1f} line widths"
     return (
         f"the axis jumps by {size} between {low:.5g} and {high:.5g}, as at an uncounted gap between detectors. "
         "No smooth curve can match that; calibrate each part by itself, with --range"
@@ -271,7 +270,7 @@ def _why_no_lines(request: WavelengthRequest, unit: str, extent: tuple[float, fl
 
 
 def _why_unproved(match: _Match, request: WavelengthRequest, needed: int) -> str:
-    count = match.marks.position.size
+    count = match.peaks.position.size
     if match.evidence >= MIN_EVIDENCE:
         return (
             f"fewer than {needed} of the {count} lines match the list in only one way; lengthen the exposure, or add "

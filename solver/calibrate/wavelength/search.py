@@ -35,14 +35,13 @@ UNLISTED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Landmarks:
-    """(peaks,) positions with their errors, the instrument's width there, and which are single lines or bands."""
+class SeenPeaks:
+    """(peaks,) positions with their errors, the instrument's width there, and which are bands."""
 
     position: Array
     fwhm: Array
     sigma: Array
     height: Array
-    single: Mask
     band: Mask
 
     def select(self, chosen: Indices) -> Self:
@@ -142,48 +141,48 @@ def blend(position: Array, strength: Array, fwhm: Array) -> Targets:
     return Targets(*np.array(sorted(rows)).reshape(-1, 3).T)
 
 
-def in_search_order(marks: Landmarks, prior: AxisPrior) -> Landmarks:
+def in_search_order(peaks: SeenPeaks, prior: AxisPrior) -> SeenPeaks:
     """Order the tallest peaks so that each is tall, and well predicted by those before it. That keeps branches few."""
-    marks = marks.select(np.argsort(-marks.height, kind="stable"))
+    peaks = peaks.select(np.argsort(-peaks.height, kind="stable"))
     # A lamp may be faint at one end, where its few lines are needed most.
-    stretch = np.floor(STRETCHES * (marks.position - prior.ends[0]) / prior.span)
+    stretch = np.floor(STRETCHES * (peaks.position - prior.ends[0]) / prior.span)
     taller_beside = np.tril(stretch[:, None] == stretch, -1).sum(axis=1)
-    marks = marks.select(np.sort(np.argsort(taller_beside, kind="stable")[:MAX_PEAKS]))
-    basis, covariance = prior.basis(marks.position), np.diag(prior.sigmas(*max(prior.shapes)) ** 2)
-    merit = np.log(_relative_height(marks) * np.where(marks.band, 0.1, 1))
+    peaks = peaks.select(np.sort(np.argsort(taller_beside, kind="stable")[:MAX_PEAKS]))
+    basis, covariance = prior.basis(peaks.position), np.diag(prior.sigmas(*max(prior.shapes)) ** 2)
+    merit = np.log(_relative_height(peaks) * np.where(peaks.band, 0.1, 1))
     order = []
-    for _ in marks.position:
-        variance = np.sum(basis @ covariance * basis, axis=1) + marks.sigma**2
-        order.append(peak := int(np.argmax(merit - 0.5 * np.log(variance + marks.fwhm**2))))
+    for _ in peaks.position:
+        variance = np.sum(basis @ covariance * basis, axis=1) + peaks.sigma**2
+        order.append(peak := int(np.argmax(merit - 0.5 * np.log(variance + peaks.fwhm**2))))
         merit[peak] = -np.inf
         gain = covariance @ basis[peak]
         covariance -= np.outer(gain, gain) / variance[peak]
-    return marks.select(np.array(order))
+    return peaks.select(np.array(order))
 
 
-def search(marks: Landmarks, targets: Targets, prior: AxisPrior, per_jump: int) -> Hypotheses:
+def search(peaks: SeenPeaks, targets: Targets, prior: AxisPrior, per_jump: int) -> Hypotheses:
     """Return the likeliest readings of peaks that are in search order.
 
     `per_jump` is the number of hypotheses to keep for each place at which the axis may jump.
     """
-    beam = _first_hypotheses(marks, prior, per_jump > 0)
-    heights = _relative_height(marks)
-    listed = np.where(marks.band, LISTED_BAND, np.where(heights == 1, LISTED_TALL, LISTED_OTHER))
-    window = max(np.ptp(marks.position) / 6, 10 * np.median(marks.fwhm))
-    for peak in range(marks.position.size):
+    beam = _first_hypotheses(peaks, prior, per_jump > 0)
+    heights = _relative_height(peaks)
+    listed = np.where(peaks.band, LISTED_BAND, np.where(heights == 1, LISTED_TALL, LISTED_OTHER))
+    window = max(np.ptp(peaks.position) / 6, 10 * np.median(peaks.fwhm))
+    for peak in range(peaks.position.size):
         spacing = _spacing(targets, heights[peak], window, prior)
-        beam = _branch(beam, marks, peak, listed[peak], targets, spacing, prior, per_jump)
-        beam = _merged(beam, marks, peak, prior)
-    return _weighed_by_missing_lines(beam, marks, targets, prior)
+        beam = _branch(beam, peaks, peak, listed[peak], targets, spacing, prior, per_jump)
+        beam = _merged(beam, peaks, peak, prior)
+    return _weighed_by_missing_lines(beam, peaks, targets, prior)
 
 
-def _weighed_by_missing_lines(beam: Hypotheses, marks: Landmarks, targets: Targets, prior: AxisPrior) -> Hypotheses:
+def _weighed_by_missing_lines(beam: Hypotheses, peaks: SeenPeaks, targets: Targets, prior: AxisPrior) -> Hypotheses:
     """Shift weight from the readings that leave strong known lines without a peak. The evidence stays as it is.
 
     That tells the peaks beyond a jump from those of a gas that was not named, beside which no line is missing.
     """
-    is_strong, outermost = targets.strength >= STRENGTHS[0], np.array([marks.position.min(), marks.position.max()])
-    ends = outermost + beam.errors(prior, outermost) + np.array([-1, 1]) * np.median(marks.fwhm)
+    is_strong, outermost = targets.strength >= STRENGTHS[0], np.array([peaks.position.min(), peaks.position.max()])
+    ends = outermost + beam.errors(prior, outermost) + np.array([-1, 1]) * np.median(peaks.fwhm)
     in_range = np.diff(np.searchsorted(targets.position[is_strong], ends))[:, 0]
     found = np.sum(is_strong[beam.lines] & (beam.lines != UNLISTED), axis=1)
     missing = np.maximum(in_range - found, 0)
@@ -192,8 +191,8 @@ def _weighed_by_missing_lines(beam: Hypotheses, marks: Landmarks, targets: Targe
     return replace(beam, log_weight=log_weight - np.logaddexp.reduce(log_weight) + beam.evidence)
 
 
-def _first_hypotheses(marks: Landmarks, prior: AxisPrior, jumps: bool) -> Hypotheses:
-    rising = np.sort(marks.position)
+def _first_hypotheses(peaks: SeenPeaks, prior: AxisPrior, jumps: bool) -> Hypotheses:
+    rising = np.sort(peaks.position)
     gaps = np.unique(np.linspace(0, rising.size - 2, MAX_JUMP_PLACES * jumps).round().astype(int))
     places = np.append(np.inf, (rising[gaps] + rising[gaps + 1]) / 2)
     sigmas = np.array([[*prior.sigmas(*shape), JUMP_SIGMA * prior.span] for shape in prior.shapes])
@@ -226,9 +225,9 @@ def _survivors(log_weight: Array, jump: Indices, per_jump: int) -> Indices:
     return kept[np.sort(by_jump[rank < np.where(groups, per_jump, SMOOTH_HYPOTHESES + 4 * per_jump)])]
 
 
-def _relative_height(marks: Landmarks) -> Array:
-    tall = np.sort(marks.height)[-min(TALL_PEAKS, marks.height.size)]
-    return np.asarray(np.clip(marks.height / tall, 1e-6, 1))
+def _relative_height(peaks: SeenPeaks) -> Array:
+    tall = np.sort(peaks.height)[-min(TALL_PEAKS, peaks.height.size)]
+    return np.asarray(np.clip(peaks.height / tall, 1e-6, 1))
 
 
 def _spacing(targets: Targets, height: float, window: float, prior: AxisPrior) -> Array:
@@ -246,7 +245,7 @@ def _spacing(targets: Targets, height: float, window: float, prior: AxisPrior) -
 
 def _branch(
     beam: Hypotheses,
-    marks: Landmarks,
+    peaks: SeenPeaks,
     peak: int,
     listed: float,
     targets: Targets,
@@ -255,13 +254,13 @@ def _branch(
     per_jump: int,
 ) -> Hypotheses:
     """Return the best ways to extend the hypotheses by one peak."""
-    count, position = beam.family.size, marks.position[peak : peak + 1]
+    count, position = beam.family.size, peaks.position[peak : peak + 1]
     row = np.hstack([np.repeat(prior.basis(position), count, axis=0), beam.side(position)])
     gain = np.einsum("hij,hj->hi", beam.covariance, row)
     predicted = position + np.sum(beam.mean * row, axis=1)
-    noise = np.take(NOISE_SCALES, beam.family, mode="wrap") * marks.sigma[peak]
+    noise = np.take(NOISE_SCALES, beam.family, mode="wrap") * peaks.sigma[peak]
     variance = np.sum(gain * row, axis=1) + noise**2
-    reach = GATE * np.sqrt(variance) + marks.fwhm[peak] / 2
+    reach = GATE * np.sqrt(variance) + peaks.fwhm[peak] / 2
     low, high = (np.searchsorted(targets.position, predicted + side * reach) for side in (-1, 1))
     parent = np.repeat(np.arange(count), high - low)
     line = np.arange(parent.size) - (np.cumsum(high - low) - high)[parent]
@@ -287,13 +286,13 @@ def _branch(
     )
 
 
-def _merged(beam: Hypotheses, marks: Landmarks, peak: int, prior: AxisPrior) -> Hypotheses:
+def _merged(beam: Hypotheses, peaks: SeenPeaks, peak: int, prior: AxisPrior) -> Hypotheses:
     """Let the best of the hypotheses that agree stand for all, so that its variants do not crowd out its rivals."""
-    done = marks.position[: peak + 1]
+    done = peaks.position[: peak + 1]
     places = np.linspace(done.min(), done.max(), 3)
     basis = prior.basis(places[[0, -1]])
-    variance = np.sum(beam.covariance[:, :-1, :-1] @ basis.T * basis.T, axis=1) + np.median(marks.sigma) ** 2
-    errors = beam.errors(prior, places) / np.median(marks.fwhm)
+    variance = np.sum(beam.covariance[:, :-1, :-1] @ basis.T * basis.T, axis=1) + np.median(peaks.sigma) ** 2
+    errors = beam.errors(prior, places) / np.median(peaks.fwhm)
     keys = np.column_stack([np.round(2 * errors), np.round(np.log(variance) / 2), beam.family, beam.jump])
     _, first, group = np.unique(keys @ np.exp(np.arange(keys.shape[1]) * 0.37), return_index=True, return_inverse=True)
     best = beam.log_weight.max()

@@ -7,7 +7,7 @@ from linestream import DamagedScanError, DriverConfigError, InstrumentError, Sol
 from linestream.drivers.monochromator import scanning
 from linestream.drivers.registry import make_driver
 from linestream.sim_instrument.instruments.lock_in import LockIn
-from linestream.sim_instrument.instruments.monochromator import Monochromator
+from linestream.sim_instrument.instruments.monochromator import MonochromatorSimulator
 from linestream.sim_instrument.links.faults import LINK_FAULTS, Faults
 
 from ..driver_kit import assert_shows, assert_true_lines, next_scan, persist, until
@@ -138,7 +138,7 @@ def test_a_meters_units_and_overloads_are_understood(form, sign, connect, monkey
             reply = super().execute(word, *rest)
             return form.format(sign * float(reply) if float(reply) < 0.006 else 9.9e37) if word == "OUTP" else reply
 
-    monkeypatch.setattr(Monochromator, "detector_kind", Picoammeter)
+    monkeypatch.setattr(MonochromatorSimulator, "detector_kind", Picoammeter)
     simulation, driver = connect("monochromator", **METER, invert=sign < 0)
     scan, clean = next_scan(driver), simulation.scene.clean
     assert 0.005 < scan.saturation < 0.0061

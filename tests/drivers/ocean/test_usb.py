@@ -17,18 +17,18 @@ from linestream import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.ocean.seabreeze_unit import USB_IDS
 from linestream.drivers.registry import example_table, make_driver
 from linestream.sim_instrument.instruments.device import pixel_polynomial
-from linestream.sim_instrument.instruments.ocean_sts import SETTERS, OceanSts
-from linestream.sim_instrument.instruments.ocean_usb import MODELS, OceanUsb
+from linestream.sim_instrument.instruments.ocean_sts import SETTERS, OceanStsSimulator
+from linestream.sim_instrument.instruments.ocean_usb import MODELS, OceanUsbSimulator
 from linestream.sim_instrument.links.usb_backend import Handle, SimulatedBus
 from linestream.sim_instrument.simulation import DEVICES
 
 from ..driver_kit import DOCS, assert_shows, next_scan
 
 
-class UsbSts(OceanSts):
+class UsbSts(OceanStsSimulator):
     link = "usb"
     ids = (0x2457, 0x4000)
-    config = OceanUsb.config
+    config = OceanUsbSimulator.config
 
     def power_up(self):
         super().power_up()
@@ -94,7 +94,7 @@ def use(monkeypatch):
     """Makes the simulator a model by name, or another firmware."""
 
     def choose(model):
-        firmware = type("Model", (OceanUsb,), {"model": MODELS[model]}) if model in MODELS else model
+        firmware = type("Model", (OceanUsbSimulator,), {"model": MODELS[model]}) if model in MODELS else model
         monkeypatch.setitem(DEVICES, "ocean-usb", firmware)
 
     return choose
@@ -155,7 +155,7 @@ def test_a_qe_pro_gives_fresh_spectra_that_clip_at_their_saturation(use, connect
 
 
 def test_an_ocean_device_of_an_unknown_model_is_named(use, connect):
-    use(type("FlameNir", (OceanUsb,), {"model": replace(MODELS["Flame-S"], product=0x104B)}))
+    use(type("FlameNir", (OceanUsbSimulator,), {"model": replace(MODELS["Flame-S"], product=0x104B)}))
     with pytest.raises(InstrumentError, match="2457:104b is plugged in, but its model is not supported"):
         connect("ocean-usb")
 

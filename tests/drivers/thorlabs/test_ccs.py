@@ -6,14 +6,14 @@ import pytest
 
 from linestream import InstrumentError
 from linestream.drivers.thorlabs import ccs
-from linestream.sim_instrument.instruments.thorlabs_ccs import ThorlabsCcs, firmware_script
+from linestream.sim_instrument.instruments.thorlabs_ccs import ThorlabsCcsSimulator, firmware_script
 
 from ..driver_kit import assert_shows, next_scan, persist
 
 
 @pytest.mark.parametrize(("model", "loader_id"), [("CCS100", 0x8080), ("CCS175", 0x8086), ("CCS200", 0x8088)])
 def test_each_model_gets_its_firmware_after_every_power_cut(model, loader_id, connect, monkeypatch, tmp_path):
-    monkeypatch.setattr(ThorlabsCcs, "loader_id", loader_id)
+    monkeypatch.setattr(ThorlabsCcsSimulator, "loader_id", loader_id)
     (tmp_path / f"{model}.spt").write_bytes(firmware_script())
     simulation, driver = connect("thorlabs-ccs", firmware=f"{model}.spt", timeout=2.0)
     assert next_scan(driver).identity == f"Thorlabs {model} SIM00001"

@@ -1,19 +1,17 @@
 import numpy as np
 import pytest
-from made_lamps import Lamp, lopsided, sweep
+from made_lamps import Lamp, lopsided
 
 from linestream.catalogue.lamps import VACUUM_NM
 from linestream.catalogue.line_lists import KnownLine, built_in_lines
-from linestream.solver.calibrate.cavity.etalon import calibrate_etalon
 from linestream.solver.calibrate.lamp.lamp import calibrate_lamp
 from linestream.solver.calibrate.scans.exposures import LampError
 from linestream.solver.calibrate.wavelength.matching import WavelengthRequest, match_axis
-from linestream.solver.calibrate.wavelength.search import Landmarks
+from linestream.solver.calibrate.wavelength.search import SeenPeaks
 from linestream.solver.calibration.axis import corrected
 from linestream.solver.solver import Solver
 
 ARGON = [696.543, 706.722, 727.294, 738.398, 763.511, 794.818, 826.452, 852.144, 912.297, 922.450, 965.779]
-THREE_MODES = [(0.2, 0.5), (0.35, 1), (0.5, 0.6)]
 
 
 def lamp_lines(lamps, strength=0.1):
@@ -27,8 +25,8 @@ def misread(true, offset):
 
 def match(seen, fwhm, lamp, unit="", rough=None, extent=None):
     ones = np.ones(seen.size)
-    marks = Landmarks(seen, fwhm * ones, fwhm / 30 * ones, ones, ones > 0, np.zeros(seen.size, bool))
-    return match_axis(marks, WavelengthRequest(lamp.split(","), rough=rough), unit, extent or (seen[0], seen[-1]))[0]
+    peaks = SeenPeaks(seen, fwhm * ones, fwhm / 30 * ones, ones, np.zeros(seen.size, bool))
+    return match_axis(peaks, WavelengthRequest(lamp.split(","), rough=rough), unit, extent or (seen[0], seen[-1]))[0]
 
 
 @pytest.mark.parametrize("lamp", VACUUM_NM)
@@ -118,8 +116,8 @@ def test_strong_lines_that_are_missed_beyond_a_jump_widen_the_error_from_its_fir
     true = np.append(true, [640.22, 653.29, 659.9, 667.83, 671.7])
     heights = np.array([6.0, 27, 31, 14, 21, 33, 9, 55, 41, 13, 12, 28, 14, 5, 100, 56])
     seen, ones = true + np.where(true > 639, 21.2, 0.2), np.ones(16)
-    marks = Landmarks(seen, 2.4 * ones, 0.2 * ones, heights, ones > 0, ones < 0)
-    axis, _ = match_axis(marks, WavelengthRequest(["kr", "ne"]), "nm", (227, 694))
+    peaks = SeenPeaks(seen, 2.4 * ones, 0.2 * ones, heights, ones < 0)
+    axis, _ = match_axis(peaks, WavelengthRequest(["kr", "ne"]), "nm", (227, 694))
     assert in_sigmas(axis, seen, true).max() < 4
 
 
@@ -137,8 +135,8 @@ def test_the_faint_end_of_a_rich_lamp_is_matched_too():
     true = lamp_lines(["ne", "ar", "kr", "xe"])
     true = true[(true > 400) & (true < 950) & (np.diff(true, prepend=0) > 0.3) & (np.diff(true, append=2000) > 0.3)]
     ones = np.ones(true.size)
-    marks = Landmarks(true + 1, ones / 5, ones / 150, true**4, ones > 0, ones < 0)
-    _, fit = match_axis(marks, WavelengthRequest(["ne", "ar", "kr", "xe"]), "nm", (400, 950))
+    peaks = SeenPeaks(true + 1, ones / 5, ones / 150, true**4, ones < 0)
+    _, fit = match_axis(peaks, WavelengthRequest(["ne", "ar", "kr", "xe"]), "nm", (400, 950))
     assert true.size > 110
     assert fit.true[0] < 440
 
@@ -163,11 +161,11 @@ def test_a_gas_that_was_not_named_does_no_harm():
 
 def test_a_list_of_one_s_own_corrects_an_axis_in_any_unit():
     true, ones = np.array([620.9, 795.8, 1001.4, 1031.8, 1155.3, 1450.5, 1583.1, 1602.3]), np.ones(8)
-    marks = Landmarks(1.002 * true + 4, 5 * ones, ones / 6, ones, ones > 0, ones < 0)
+    peaks = SeenPeaks(1.002 * true + 4, 5 * ones, ones / 6, ones, ones < 0)
     request = WavelengthRequest(lines=[KnownLine(place, "band", False) for place in true])
-    axis, _ = match_axis(marks, request, "cm-1", (200, 2000))
+    axis, _ = match_axis(peaks, request, "cm-1", (200, 2000))
     assert (axis.unit, axis.medium) == ("cm-1", None)
-    assert corrected(marks.position, axis.correction) == pytest.approx(true, abs=0.05)
+    assert corrected(peaks.position, axis.correction) == pytest.approx(true, abs=0.05)
 
 
 def test_a_rough_range_is_followed_from_the_bright_lines_out_to_sparse_faint_ones():
@@ -176,8 +174,8 @@ def test_a_rough_range_is_followed_from_the_bright_lines_out_to_sparse_faint_one
     heights = np.where(pixels < 730, 100.0, 1.0)
     pixels = 10 * (pixels - 550) + 2e-3 * (pixels - 550) ** 2
     ones = np.ones(pixels.size)
-    marks = Landmarks(pixels, 5 * ones, ones / 6, heights, ones > 0, np.zeros(pixels.size, bool))
-    axis, _ = match_axis(marks, WavelengthRequest(["ne"], rough=(540, 955)), "", (0, 4600))
+    peaks = SeenPeaks(pixels, 5 * ones, ones / 6, heights, np.zeros(pixels.size, bool))
+    axis, _ = match_axis(peaks, WavelengthRequest(["ne"], rough=(540, 955)), "", (0, 4600))
     assert corrected(10 * (true - 550) + 2e-3 * (true - 550) ** 2, axis.correction) == pytest.approx(true, abs=0.05)
 
 
@@ -205,35 +203,3 @@ def test_an_axis_in_pixels_gets_its_wavelengths_from_a_rough_range(rough, direct
     assert corrected(pixels, calibration.axis.correction)[::direction] == pytest.approx(true - 0.07, abs=0.05)
     lines = Solver(calibration, pixels).solve(values).lines
     assert [line.position for line in lines] == pytest.approx(ARGON, abs=0.02)
-
-
-@pytest.mark.parametrize(
-    ("modes", "settings"),
-    [
-        ([(0.2, 1)], {}),
-        ([(0.2, 1)], {"finesse": 5}),
-        (THREE_MODES, {"finesse": 300, "samples": 60_000}),
-        (THREE_MODES, {"bend": (0.15, 0.05), "noise": 0.02}),
-        ([(0.2, 1), (0.7, 0.85)], {}),
-        ([(0.2, 1), (0.66, 1)], {}),
-    ],
-    ids=["one line", "low finesse", "high finesse", "very bent", "half an order apart", "equal, nearly half apart"],
-)
-def test_repeats_give_the_finesse_and_linearise_the_sweep(modes, settings):
-    time, values, phase = sweep(modes, **settings)
-    calibration = calibrate_etalon([(time, values)], 1500).calibration
-    assert 1500 / calibration.response.fwhm == pytest.approx(settings.get("finesse", 40), rel=0.01)
-    among_repeats = (phase > 0.2) & (phase < 4.2)
-    assert np.ptp((corrected(time, calibration.axis.correction) / 1500 - phase)[among_repeats]) < 0.001
-
-
-def test_the_solver_then_reports_each_mode_once():
-    time, values, _ = sweep(THREE_MODES)
-    calibration = calibrate_etalon([(time, values)], 1500).calibration
-    lines = Solver(calibration, time).solve(sweep(THREE_MODES, seed=1)[1]).lines
-    assert [line.position for line in lines] == pytest.approx([300, 525, 750], abs=1)
-
-
-def test_a_trace_without_repeats_is_refused():
-    with pytest.raises(LampError, match="span more than one FSR"):
-        calibrate_etalon([sweep(THREE_MODES[:2], orders=0.9)[:2]], 1500)

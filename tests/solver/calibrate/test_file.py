@@ -46,7 +46,7 @@ def test_the_examples_in_the_docs_load(page):
 
 def test_the_docs_describe_every_key():
     text = (DOCS / "reference/calibration.md").read_text(encoding="utf-8")
-    tables = [table for table in schema.Table.__subclasses__() if table.__module__ == schema.__name__]
+    tables = [table for table in schema.CalibrationTable.__subclasses__() if table.__module__ == schema.__name__]
     keys = {key for table in tables for key in table.__struct_fields__}
     assert {"fwhm", "false_alarm"} <= keys
     assert {key for key in keys if not re.search(rf"[`\[.{{] ?{key}[`\] ]", text)} == set()
