@@ -8,8 +8,8 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
+from linestream.drivers.bases.config import checked
 from linestream.drivers.common import CommonKeys
-from linestream.drivers.config import checked
 from linestream.drivers.driver import Driver, DriverConfigError
 from linestream.drivers.user_driver import EXAMPLE, Factory, UserDriver, load_class, module_exists, split_reference
 

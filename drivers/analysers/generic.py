@@ -11,13 +11,13 @@ from msgspec import Meta
 
 from linestream.base.arrays import Array
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Averages, Positive, Seconds
+from linestream.drivers.bases.config import Averages, Positive, Seconds
+from linestream.drivers.bases.instrument import RefusedError
+from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig, read_block
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scan import Scan, Setting, is_axis
-from linestream.drivers.scpi_instrument import ScpiInstrument, VisaConfig, read_block
 
 MAX_BYTES_PER_NUMBER = 32
 NOT_A_NUMBER = 9.8e37  # SCPI sends 9.9e37 for infinity, and 9.91e37 for a missing value

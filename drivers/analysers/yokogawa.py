@@ -9,12 +9,12 @@ from msgspec import Meta
 
 from linestream.base.arrays import Array
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Averages, Seconds, Secret
+from linestream.drivers.bases.config import Averages, Seconds, Secret
+from linestream.drivers.bases.instrument import RefusedError
+from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig, read_block
 from linestream.drivers.driver import DamagedScanError, InstrumentError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.scan import Scan, Setting, is_axis
-from linestream.drivers.scpi_instrument import ScpiInstrument, VisaConfig, read_block
 
 MAX_POINTS = 200_001
 FLOOR_DBM = -210.0

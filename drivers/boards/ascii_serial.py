@@ -9,13 +9,13 @@ import numpy as np
 from msgspec import Meta
 
 from linestream.base.arrays import Array
-from linestream.drivers.config import Baud, Coefficients, Seconds
-from linestream.drivers.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.config import Baud, Coefficients, Seconds
+from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
 from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scan import Scan
-from linestream.drivers.serial_instrument import SerialConfig, SerialInstrument
 
 MAX_BYTES_PER_NUMBER = 26
 BOOT_SECONDS = 2.5  # opening the port resets most Arduinos

@@ -11,15 +11,15 @@ import numpy as np
 from msgspec import Meta
 
 from linestream.base.arrays import Array
-from linestream.drivers.config import Baud, Coefficients, Seconds
-from linestream.drivers.detector import TCD1304_ELEMENTS as ELEMENTS
-from linestream.drivers.detector import TCD1304_LIT as LIT
-from linestream.drivers.detector import TCD1304_SHIELDED as SHIELDED
-from linestream.drivers.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.config import Baud, Coefficients, Seconds
+from linestream.drivers.bases.detector import TCD1304_ELEMENTS as ELEMENTS
+from linestream.drivers.bases.detector import TCD1304_LIT as LIT
+from linestream.drivers.bases.detector import TCD1304_SHIELDED as SHIELDED
+from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
 from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import QUIET_SECONDS, NoReplyError, transfer_seconds
 from linestream.drivers.scan import Scan
-from linestream.drivers.serial_instrument import SerialConfig, SerialInstrument
 
 # In ticks of the master clock. The shift gate (SH) sets the exposure, and the clear gate (ICG) starts a readout.
 MIN_SH, MIN_ICG = 20, 4 * ELEMENTS

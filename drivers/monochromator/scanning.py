@@ -12,7 +12,8 @@ from msgspec import Meta
 
 from linestream.base.backoff import Backoff
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Baud, Positive
+from linestream.drivers.bases.config import Baud, Positive
+from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
 from linestream.drivers.driver import DamagedScanError, InstrumentError, Progress
 from linestream.drivers.links.link import POLL_SECONDS, Link
 from linestream.drivers.links.serial_link import SerialLink
@@ -27,7 +28,6 @@ from linestream.drivers.monochromator.detectors import (
 )
 from linestream.drivers.monochromator.movers import MOVERS
 from linestream.drivers.scan import Scan, Setting
-from linestream.drivers.serial_instrument import SerialConfig, SerialInstrument
 
 MIN_POINTS, MAX_POINTS = 8, 100_000
 # A read returns after about this long, so that the daemon can obey orders during a scan.

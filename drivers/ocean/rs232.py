@@ -10,14 +10,14 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from linestream.base.arrays import Array
-from linestream.drivers.config import Coefficients
-from linestream.drivers.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
+from linestream.drivers.bases.config import Coefficients
+from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
+from linestream.drivers.bases.instrument import RefusedError
+from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
 from linestream.drivers.driver import DamagedScanError, InstrumentError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import QUIET_SECONDS, transfer_seconds
 from linestream.drivers.ocean.letter_frame import read_frame
 from linestream.drivers.scan import Scan
-from linestream.drivers.serial_instrument import SerialConfig, SerialInstrument
 
 ACK, NAK = b"\x06", b"\x15"
 BAUD_CODES = {2400: 0, 4800: 1, 9600: 2, 19200: 3, 38400: 4, 57600: 5, 115200: 6}

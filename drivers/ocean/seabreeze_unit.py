@@ -16,8 +16,8 @@ from seabreeze.pyseabreeze.protocol import OBP2Protocol, OBPProtocol, OOIProtoco
 from seabreeze.pyseabreeze.transport import USBTransport, USBTransportDeviceInUse, USBTransportHandle
 
 from linestream.base.arrays import Array
+from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.driver import DamagedScanError, InstrumentError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import NoReplyError
 from linestream.drivers.links.usb_link import UsbLink
 from linestream.drivers.ocean.binary_protocol import (

@@ -8,10 +8,11 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from linestream.drivers.config import Coefficients
-from linestream.drivers.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
+from linestream.drivers.bases.config import Coefficients
+from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
+from linestream.drivers.bases.instrument import RefusedError
+from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
 from linestream.drivers.driver import DamagedScanError, InstrumentError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.ocean.binary_protocol import (
     ACK_WANTED,
@@ -27,7 +28,6 @@ from linestream.drivers.ocean.binary_protocol import (
     turn_off_processing,
 )
 from linestream.drivers.scan import Scan
-from linestream.drivers.serial_instrument import SerialConfig, SerialInstrument
 
 PIXELS, FULL_SCALE = 1024, 16383
 SERIAL_NUMBER = 0x00000100

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta
 
-from linestream.drivers.config import Coefficients
-from linestream.drivers.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.config import Coefficients
+from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, wavelengths
+from linestream.drivers.bases.usb_instrument import UsbConfig, UsbInstrument
 from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.scan import Scan, is_axis
-from linestream.drivers.usb_instrument import UsbConfig, UsbInstrument
 
 if TYPE_CHECKING:
     from linestream.drivers.links.usb_link import UsbLink

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from linestream.drivers.bases.scpi_instrument import read_block
 from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.scopes.bench_scope import MAX_POINTS, BenchScope
 from linestream.drivers.scopes.scope import Waveform, example
-from linestream.drivers.scpi_instrument import read_block
 
 RUNNING = 0x08
 WORD_FORMAT, PEAK_DETECT = 1, 1

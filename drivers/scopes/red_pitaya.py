@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 
+from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.driver import DamagedScanError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scopes.scope import Scope, ScopeConfig, Waveform, example

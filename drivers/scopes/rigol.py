@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from linestream.drivers.bases.instrument import RefusedError
+from linestream.drivers.bases.scpi_instrument import read_block
 from linestream.drivers.driver import DamagedScanError
-from linestream.drivers.instrument import RefusedError
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scopes.bench_scope import DIVISIONS, BenchScope, Preamble
 from linestream.drivers.scopes.scope import Waveform, example
-from linestream.drivers.scpi_instrument import read_block
 
 BYTE_FORMAT = 0
 POINTS_PER_READ = 250_000

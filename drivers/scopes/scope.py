@@ -9,11 +9,11 @@ import numpy as np
 from msgspec import Meta
 
 from linestream.base.arrays import Array
+from linestream.drivers.bases.config import Positive, Seconds
+from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig
 from linestream.drivers.common import CommonKeys, range_bounds
-from linestream.drivers.config import Positive, Seconds
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.scan import Scan, SweepHints, SweepState
-from linestream.drivers.scpi_instrument import ScpiInstrument, VisaConfig
 from linestream.sweep.ramp import longest_rise
 
 RAMP_USED = 0.01, 0.95  # of `rise_time`; the piezo rings at the start, and the time may be a little off

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 from msgspec import Meta
 
 from linestream.base.toml_input import Text
-from linestream.drivers.configured import ConfiguredDriver
+from linestream.drivers.bases.configured import ConfiguredDriver
 from linestream.drivers.driver import BadFileError, InstrumentError
 from linestream.drivers.formats import ScanFileError
 from linestream.drivers.formats.reader import load_bytes, parse_scans

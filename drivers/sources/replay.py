@@ -12,8 +12,8 @@ from msgspec import Meta
 
 from linestream.base.errors import errors_at
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Rate
-from linestream.drivers.configured import ConfiguredDriver
+from linestream.drivers.bases.config import Rate
+from linestream.drivers.bases.configured import ConfiguredDriver
 from linestream.drivers.driver import BadFileError, DriverConfigError, EndOfScans
 from linestream.drivers.formats import ScanFileError, read_scans
 from linestream.drivers.scan import Scan

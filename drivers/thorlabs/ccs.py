@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from linestream.base.errors import errors_at
 from linestream.base.toml_input import Text
-from linestream.drivers.detector import (
+from linestream.drivers.bases.detector import (
     TCD1304_ELEMENTS,
     TCD1304_LIT,
     TCD1304_SHIELDED,
@@ -20,10 +20,10 @@ from linestream.drivers.detector import (
     own_wavelengths,
     wavelengths,
 )
+from linestream.drivers.bases.usb_instrument import UsbConfig, UsbInstrument
 from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.scan import Scan
 from linestream.drivers.thorlabs.firmware import VendorRequest, read_firmware
-from linestream.drivers.usb_instrument import UsbConfig, UsbInstrument
 
 if TYPE_CHECKING:
     from linestream.drivers.links.usb_link import UsbLink

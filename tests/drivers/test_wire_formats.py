@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from linestream import DamagedScanError, InstrumentError
+from linestream.drivers.bases.scpi_instrument import read_block
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.ocean.binary_protocol import ACK_WANTED, Message, encode, read_message
 from linestream.drivers.ocean.letter_frame import read_frame
 from linestream.drivers.registry import make_driver
-from linestream.drivers.scpi_instrument import read_block
 from linestream.sim_instrument.instruments.ocean_serial import pack_pixels
 from linestream.sim_instrument.instruments.yokogawa_osa import real
 

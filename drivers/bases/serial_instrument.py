@@ -3,8 +3,8 @@
 from typing import TypeVar
 
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Averages, Baud
-from linestream.drivers.instrument import Instrument, InstrumentConfig
+from linestream.drivers.bases.config import Averages, Baud
+from linestream.drivers.bases.instrument import Instrument, InstrumentConfig
 from linestream.drivers.links.serial_link import SerialLink
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linestream.base.toml_input import Table, Text
-from linestream.drivers.config import Seconds
-from linestream.drivers.configured import ConfiguredDriver
+from linestream.drivers.bases.config import Seconds
+from linestream.drivers.bases.configured import ConfiguredDriver
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.links.link import Link
 from linestream.drivers.scan import Scan, Setting

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Baud
+from linestream.drivers.bases.config import Baud
+from linestream.drivers.bases.instrument import Instrument, InstrumentConfig
 from linestream.drivers.driver import DamagedScanError, InstrumentError
-from linestream.drivers.instrument import Instrument, InstrumentConfig
 from linestream.drivers.links.dialogue import Dialogue
 from linestream.drivers.links.link import Link
 from linestream.drivers.links.visa_link import VisaLink, check_resource

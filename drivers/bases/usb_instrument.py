@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 from linestream.base.toml_input import Text
-from linestream.drivers.config import Averages, Coefficients
+from linestream.drivers.bases.config import Averages, Coefficients
+from linestream.drivers.bases.instrument import Instrument, InstrumentConfig
 from linestream.drivers.driver import DriverConfigError, InstrumentError
-from linestream.drivers.instrument import Instrument, InstrumentConfig
 
 # pyusb is an extra, and `init` writes a config without it.
 if TYPE_CHECKING:

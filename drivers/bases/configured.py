@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic
 
 from msgspec.structs import asdict
 
-from linestream.drivers.config import Model, checked
+from linestream.drivers.bases.config import Model, checked
 from linestream.drivers.driver import Driver, DriverConfigError, InstrumentError
 from linestream.drivers.scan import Setting
 

@@ -1,0 +1,1 @@
+"""The classes, keys and detector arithmetic on which the built-in drivers are built."""
