@@ -14,7 +14,7 @@ from linestream.solver.calibrate.scans.peaks import LampPeak, site_numbers
 from linestream.solver.calibration.shapes import peak_profile
 
 MAX_REACH = 12.0  # FWHM, where a measured shape ends
-GRID = np.linspace(-FARTHEST, MAX_REACH, 2001)
+GRID = np.linspace(-MAX_REACH, MAX_REACH, 2001)
 _USUAL_ENVELOPE = (1 + (GRID / 1.1) ** 4) ** -0.65
 MAX_PER_FWHM = 12  # denser samples are binned
 SHOULDER = 0.25  # of the peak: wherever the lines are this high, their shape is as free as in the core

@@ -90,7 +90,7 @@ def on_corrected_axis(response: Response, correction: Correction | None) -> Resp
 
 def _profiles(fit: FamilyFit, scale: float) -> tuple[Profile, ...]:
     knots = fit.trends.shape_knots
-    u = np.linspace(-FARTHEST, MAX_REACH, 961)
+    u = np.linspace(-MAX_REACH, MAX_REACH, 961)
     shapes = _shapes(fit, knots, u * scale)
     reach = np.clip(np.ceil(np.abs(u[shapes.max(axis=0) > MIN_WING]).max() + 0.5), 2, MAX_REACH)
     # The solver takes a profile for zero beyond its ends, where a step would pass for a line.
