@@ -10,8 +10,7 @@ from msgspec import Meta
 
 from linestream.base.errors import errors_at
 from linestream.base.toml_input import Table, Text
-from linestream.drivers.bases.config import Rate
-from linestream.drivers.bases.configured import ConfiguredDriver
+from linestream.drivers.bases.config import ConfiguredDriver, Rate
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.scan import Scan
 from linestream.sim_instrument.links.faults import LINK_FAULTS, FaultFile

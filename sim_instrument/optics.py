@@ -92,11 +92,12 @@ class Scene:
     def _light(self) -> tuple[Array, Array]:
         return self._lines(self.axis), self._background(self.axis)
 
-    def kernel(self, positions: Array, axis: Array | None = None) -> Array:
-        """Return a column for each narrow line of intensity 1: its response, with the width taken at the sample."""
-        return self._response(positions, self.axis if axis is None else axis)
+    def kernel(self, positions: Array, axis: Array | None = None, own: tuple[float, float] | None = None) -> Array:
+        """Return a column for each line of intensity 1: its response, with the width taken at the sample.
 
-    def _response(self, positions: Array, axis: Array, own: tuple[float, float] | None = None) -> Array:
+        `own` gives the lines a Gaussian and a Lorentzian FWHM of their own.
+        """
+        axis = self.axis if axis is None else axis
         x, along = axis[:, None], self._along(axis)[:, None]
         offset, fwhm = x - positions, self.width.at(x) * polyval(along, self.flaws.focus)
         if any(self.flaws.skew):
@@ -135,7 +136,7 @@ class Scene:
     def _lines(self, axis: Array) -> Array:
         responses = self.kernel(self.positions, axis)
         for line, gaussian, lorentzian in self.flaws.own_widths:
-            responses[:, [line]] = self._response(self.positions[[line]], axis, (gaussian, lorentzian))
+            responses[:, [line]] = self.kernel(self.positions[[line]], axis, (gaussian, lorentzian))
         return responses @ self.intensities
 
     def _background(self, axis: Array) -> Array:

@@ -14,7 +14,7 @@ from linestream.base.toml_input import Text
 from linestream.drivers.bases.config import Averages, Positive, Seconds
 from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig, read_block
-from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
+from linestream.drivers.driver import DamagedScanError, DriverConfigError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scan import Scan, Setting, is_axis
@@ -141,7 +141,7 @@ sweep_time = 5.0                        # seconds that a scan may take
         config, began = self.config, time.time()
         self._send(*config.trigger)
         if config.done_query and not self._poll(self._is_done, self._sweep_time + config.timeout):
-            raise InstrumentError(f"{self.link.name}: {config.done_query} never said done; is sweep_time too short?")
+            raise self.link.failure(f"{config.done_query} never said done; is sweep_time too short?")
         raw = self._array(config.trace_query) if config.done_query else self._changed_trace()
         self._refuse_repeat(raw)
         middle = (began + time.time()) / 2
@@ -176,7 +176,7 @@ sweep_time = 5.0                        # seconds that a scan may take
                 return raw
             if is_late:
                 cause = "keeps changing; give a done_query" if is_new else "is stale: it does not change"
-                raise DamagedScanError(f"{self.link.name}: the trace {cause}")
+                raise self.link.damage(f"the trace {cause}")
             last = raw if is_new else None
             self._pause(min(self._sweep_time / 10, 1.0))
 
@@ -206,7 +206,7 @@ sweep_time = 5.0                        # seconds that a scan may take
     def _axis(self, points: int) -> Array:
         config = self.config
         if not 2 <= points <= config.most_points:
-            raise DamagedScanError(f"{self.link.name}: a trace has {points} points, not 2 to most_points")
+            raise self.link.damage(f"a trace has {points} points, not 2 to most_points")
         with np.errstate(all="ignore"):
             if config.axis_query:
                 axis = self._array(config.axis_query) * config.axis_factor
@@ -216,5 +216,5 @@ sweep_time = 5.0                        # seconds that a scan may take
                 )
                 axis = np.linspace(start or 0.0, stop or 0.0, points) * config.axis_factor
         if axis.size != points or not is_axis(axis):
-            raise DamagedScanError(f"{self.link.name}: the axis is not {points} steadily rising or falling points")
+            raise self.link.damage(f"the axis is not {points} steadily rising or falling points")
         return axis

@@ -12,7 +12,7 @@ from linestream.base.toml_input import Text
 from linestream.drivers.bases.config import Averages, Seconds, Secret
 from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig, read_block
-from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.driver import InstrumentError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.scan import Scan, Setting, is_axis
 
@@ -93,14 +93,14 @@ sensitivity = "mid"     # nhld, naut, norm, mid, high1, high2 or high3
         # Any text will do for the anonymous user, but an empty line may be passed over.
         password = self._password() or (b"anonymous" if user.lower() == "anonymous" else b"")
         if not self._query(f'OPEN "{user}"').upper().startswith("AUTHENTICATE CRAM-MD5"):
-            raise InstrumentError(f"{link.name}: no login prompt came; is this a Yokogawa analyser?")
+            raise link.failure("no login prompt came; is this a Yokogawa analyser?")
         # Whatever answers may echo the password, so no reply and no cause is quoted from here on.
         with suppress(InstrumentError):
             link.write_secret(password + self._line_ending)
             link.expect()
             self._logged_in = link.read_line(256).strip().lower() == b"ready"
         if not self._logged_in:
-            raise InstrumentError(f"{link.name}: the login as {user!r} failed; check the user and the password")
+            raise link.failure(f"the login as {user!r} failed; check the user and the password")
 
     def _password(self) -> bytes:
         if self.config.password_file is None:
@@ -143,7 +143,7 @@ sensitivity = "mid"     # nhld, naut, norm, mid, high1, high2 or high3
     def _settings_in_force(self) -> dict[str, Setting]:
         """Read the settings back for each sweep, since the analyser rounds what it is sent, and has a front panel."""
         if any(map(self._number, (":UNIT:X?", ":DISP:TRAC:Y1:SCAL:SPAC?", ":DISP:TRAC:Y1:SCAL:UNIT?"))):
-            raise InstrumentError(f"{self.link.name}: the analyser is no longer showing dBm against wavelength")
+            raise self.link.failure("the analyser is no longer showing dBm against wavelength")
         sensitivity = dict(enumerate(SENSITIVITIES)).get(int(self._number(":SENS:SENS?")), "other")
         self._points = min(max(int(self._number(":SENS:SWE:POIN?")), 1), MAX_POINTS)
         self._usual_sweep_time = 10 + self._points * SENSITIVITIES.get(sensitivity, SENSITIVITIES["high3"])
@@ -159,13 +159,13 @@ sensitivity = "mid"     # nhld, naut, norm, mid, high1, high2 or high3
         # The event register, unlike the condition register, cannot still show the sweep before.
         seconds = self._sweep_time + self.config.timeout
         if not self._poll(lambda: bool(int(self._number(":STAT:OPER:EVEN?")) & 1), seconds):
-            raise InstrumentError(f"{self.link.name}: no sweep ended within {seconds:.3g} s; is sweep_time too short?")
+            raise self.link.failure(f"no sweep ended within {seconds:.3g} s; is sweep_time too short?")
         middle = (began + time.time()) / 2
         metres, dbm = self._trace("X"), self._trace("Y")
         if metres.size != dbm.size or metres.size < 2 or not is_axis(metres) or not 1e-7 < metres[0] < 1e-4:
-            raise DamagedScanError(f"{self.link.name}: the trace's wavelengths do not match its levels")
+            raise self.link.damage("the trace's wavelengths do not match its levels")
         if not (dbm < 100).all():
-            raise DamagedScanError(f"{self.link.name}: the trace holds impossible levels")
+            raise self.link.damage("the trace holds impossible levels")
         self._refuse_repeat(dbm)
         # The floor stands for a reading at or below zero power: it is clipped noise, not a dip.
         milliwatts = np.where(dbm > FLOOR_DBM, 10 ** (np.maximum(dbm, FLOOR_DBM) / 10), 0.0)

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linestream.base.toml_input import Table, Text
-from linestream.drivers.bases.config import Seconds
-from linestream.drivers.bases.configured import ConfiguredDriver
+from linestream.drivers.bases.config import ConfiguredDriver, Seconds
 from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
 from linestream.drivers.links.link import Link
 from linestream.drivers.scan import Scan, Setting
@@ -138,7 +137,7 @@ class Instrument(ConfiguredDriver[Config], Generic[Config, LinkType]):
     def _check_identity(self) -> None:
         found, wanted = self._identity, self.config.identity
         if wanted is not None and wanted not in found:
-            raise InstrumentError(f"{self.link.name}: found {found!r}, but the config's identity asks for {wanted!r}")
+            raise self.link.failure(f"found {found!r}, but the config's identity asks for {wanted!r}")
         if self._proven_identity not in (None, found):
             raise InstrumentError(
                 f"{self.link.name}: found {found!r} in place of {self._proven_identity!r}; "
@@ -154,7 +153,7 @@ class Instrument(ConfiguredDriver[Config], Generic[Config, LinkType]):
         for _ in range(self._averages - 1):
             scan = self._acquire()
             if not np.array_equal(scan.axis, first.axis):
-                raise DamagedScanError(f"{self.link.name}: the axis changed while averaging")
+                raise self.link.damage("the axis changed while averaging")
             total += scan.values
             highest = np.maximum(highest, scan.values)
         mean = total / self._averages
@@ -177,4 +176,4 @@ class Instrument(ConfiguredDriver[Config], Generic[Config, LinkType]):
         """Noise never repeats, so the same samples again are an old trace. A flat one may well come twice."""
         last, self._last_trace = self._last_trace, trace.tobytes()
         if last == self._last_trace and (trace != trace[0]).any():
-            raise DamagedScanError(f"{self.link.name}: the trace is stale: it is the same as the last one")
+            raise self.link.damage("the trace is stale: it is the same as the last one")

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from linestream.base.toml_input import Text
 from linestream.drivers.bases.config import Baud
 from linestream.drivers.bases.instrument import Instrument, InstrumentConfig
-from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.links.dialogue import Dialogue
 from linestream.drivers.links.link import Link
 from linestream.drivers.links.visa_link import VisaLink, check_resource
@@ -32,13 +31,13 @@ def read_block(link: Link, dtype: str, limit: int, terminated: bool = True) -> N
     start = link.read(2)
     length = link.read(int(start[1:])) if re.fullmatch(rb"#[1-9]", start) else b""
     if not length.isdigit():
-        raise DamagedScanError(f"{link.name}: expected a binary block, but the reply starts {start + length!r}")
+        raise link.damage(f"expected a binary block, but the reply starts {start + length!r}")
     count, rest = divmod(int(length), np.dtype(dtype).itemsize)
     if rest or not 0 < count <= limit:
-        raise DamagedScanError(f"{link.name}: a block of {int(length)} bytes is not 1 to {limit} whole values")
+        raise link.damage(f"a block of {int(length)} bytes is not 1 to {limit} whole values")
     payload = link.read(int(length))
     if terminated and link.read_line(1):
-        raise DamagedScanError(f"{link.name}: a block is longer than its header says")
+        raise link.damage("a block is longer than its header says")
     return np.frombuffer(payload, dtype)
 
 
@@ -58,7 +57,7 @@ class ScpiInstrument(Instrument[Config, VisaLink], Dialogue):
         self._greet()
         identity, (pattern, wanted) = self._query("*IDN?"), self.makes
         if not re.search(pattern, identity, re.IGNORECASE):
-            raise InstrumentError(f"{self.link.name}: found {identity[:100]!r}, which is not {wanted}")
+            raise self.link.failure(f"found {identity[:100]!r}, which is not {wanted}")
         return identity
 
     def _greet(self) -> None:

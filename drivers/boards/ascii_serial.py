@@ -121,7 +121,7 @@ averages = 1
         counts = parse_numbers(link.read_line(self._max_line_bytes), link.name)
         self._last_line = time.monotonic()
         if counts.size != config.pixels:
-            raise DamagedScanError(f"{link.name}: a line has {counts.size} numbers, but pixels = {config.pixels}")
+            raise link.damage(f"a line has {counts.size} numbers, but pixels = {config.pixels}")
         if np.abs(counts).max() > config.full_scale:
-            raise DamagedScanError(f"{link.name}: a line holds {np.abs(counts).max():g}, beyond full_scale")
+            raise link.damage(f"a line holds {np.abs(counts).max():g}, beyond full_scale")
         return counts, began

@@ -17,7 +17,6 @@ from linestream.drivers.bases.detector import TCD1304_LIT as LIT
 from linestream.drivers.bases.detector import TCD1304_SHIELDED as SHIELDED
 from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, wavelengths
 from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
-from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import QUIET_SECONDS, NoReplyError, transfer_seconds
 from linestream.drivers.scan import Scan
 
@@ -161,9 +160,9 @@ invert = true           # the bare sensor's output falls with light; false behin
         counts = np.frombuffer(link.read(2 * ELEMENTS), "<u2")
         # With neither header nor checksum, its length and range are all that show a frame to be whole and in step.
         if link.wait(QUIET_SECONDS):
-            raise DamagedScanError(f"{link.name}: a frame is longer than {ELEMENTS} words; is this another firmware?")
+            raise link.damage(f"a frame is longer than {ELEMENTS} words; is this another firmware?")
         if counts.max() > self.config.full_scale:
-            raise DamagedScanError(f"{link.name}: a frame holds {counts.max()}, above full_scale")
+            raise link.damage(f"a frame holds {counts.max()}, above full_scale")
         return counts.astype(float), read_out
 
     def _balanced(self, counts: Array) -> Array:

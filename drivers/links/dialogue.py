@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.driver import InstrumentError
 from linestream.drivers.links.link import Link
 from linestream.drivers.links.number_list import parse_numbers
 
@@ -35,7 +35,7 @@ class Dialogue(ABC):
         line = self.link.read_line(MAX_REPLY_BYTES, self._reply_ending)
         reply = line.decode("ascii", "replace").replace("\r", " ").strip()
         if not reply.isprintable():
-            raise DamagedScanError(f"{self.link.name}: the reply to {query} is not text")
+            raise self.link.damage(f"the reply to {query} is not text")
         return reply
 
     def _query(self, query: str, delay: float = 0.0) -> str:
@@ -45,7 +45,7 @@ class Dialogue(ABC):
     def _numbers(self, query: str, count: int, delay: float = 0.0) -> list[float]:
         numbers = parse_numbers(self._query(query, delay).encode(), f"{self.link.name}, {query}")
         if numbers.size != count:
-            raise DamagedScanError(f"{self.link.name}: the reply to {query} has {numbers.size} numbers, not {count}")
+            raise self.link.damage(f"the reply to {query} has {numbers.size} numbers, not {count}")
         return [float(number) for number in numbers]
 
     def _number(self, query: str, delay: float = 0.0) -> float:

@@ -44,6 +44,14 @@ class Link(ABC):
     def _receive(self, seconds: float) -> bytes:
         """Return some bytes as soon as there are any, or none after at most `seconds`."""
 
+    def failure(self, cause: str) -> InstrumentError:
+        """Return an error that names this link."""
+        return InstrumentError(f"{self.name}: {cause}")
+
+    def damage(self, cause: str) -> DamagedScanError:
+        """Return an error that names this link, and counts a scan as lost."""
+        return DamagedScanError(f"{self.name}: {cause}")
+
     def wait(self, seconds: float) -> bool:
         """Tell whether a byte is there to read within `seconds`."""
         return bool(self._buffer) or self._fill(time.monotonic() + seconds)
@@ -66,7 +74,7 @@ class Link(ABC):
         deadline = time.monotonic() + self.timeout + transfer_seconds(count, self.baud)
         while len(self._buffer) < count:
             if not self._fill(deadline):
-                raise DamagedScanError(f"{self.name}: the reply stopped {count - len(self._buffer)} bytes short")
+                raise self.damage(f"the reply stopped {count - len(self._buffer)} bytes short")
         data = bytes(self._buffer[:count])
         del self._buffer[:count]
         return data
@@ -77,24 +85,24 @@ class Link(ABC):
         while (found := self._buffer.find(end, searched, limit + 1)) < 0:
             searched = len(self._buffer)
             if searched > limit:
-                raise DamagedScanError(f"{self.name}: a line is longer than the limit of {limit} bytes")
+                raise self.damage(f"a line is longer than the limit of {limit} bytes")
             # Only bytes that have come earn more time, so a trickle cannot hold the reader for long.
             if not self._fill(began + self.timeout + transfer_seconds(searched, self.baud)):
-                raise DamagedScanError(f"{self.name}: a line stopped after {searched} bytes, without its ending")
+                raise self.damage(f"a line stopped after {searched} bytes, without its ending")
         return self.read(found + 1)[:-1].rstrip(b"\r")
 
     def drain(self, quiet: float, limit: int = 2**20) -> bytes:
         """Take all that arrives until there is a gap of `quiet` seconds."""
         while self._fill(time.monotonic() + quiet):
             if len(self._buffer) > limit:
-                raise InstrumentError(f"{self.name}: the instrument keeps sending without being asked")
+                raise self.failure("the instrument keeps sending without being asked")
         return self.read(len(self._buffer))
 
     def _check_waiting(self) -> None:
         if self._cancelled.is_set():
             raise InstrumentError("cancelled")
         if time.monotonic() > self.cutoff:
-            raise InstrumentError(f"{self.name}: the instrument is too slow; gave up")
+            raise self.failure("the instrument is too slow; gave up")
 
     def _fill(self, deadline: float) -> bool:
         while True:

@@ -10,7 +10,6 @@ from threading import Event
 
 import serial
 
-from linestream.drivers.driver import InstrumentError
 from linestream.drivers.links.link import POLL_SECONDS, Link
 
 # A vanished port raises any of these; SerialException is an OSError, and termios.error is not.
@@ -69,4 +68,4 @@ class SerialLink(Link):
             number = error.args[0] if error.args and isinstance(error.args[0], int) else None
             cause = _ADVICE.get(number, os.strerror(number)) if number else error
             cause = "the port has gone; was it unplugged?" if "returned no data" in str(error) else cause
-            raise InstrumentError(f"{self.name}: {cause}") from None
+            raise self.failure(f"{cause}") from None

@@ -92,7 +92,7 @@ class UsbLink(Link):
         if len(first) < self._wanted or len(first) == size:
             return first
         if not (rest := self._transfer(size - len(first), self.timeout)):
-            raise DamagedScanError(f"{self.name}: the reply stopped {size - len(first)} bytes short")
+            raise self.damage(f"the reply stopped {size - len(first)} bytes short")
         return first + rest
 
     def control_out(self, request: int, value: int = 0, index: int = 0, data: bytes = b"") -> None:
@@ -101,7 +101,7 @@ class UsbLink(Link):
     def control_in(self, request: int, size: int, value: int = 0) -> bytes:
         reply = bytes(self._control(_VENDOR_IN, request, value, 0, size))
         if len(reply) != size:
-            raise InstrumentError(f"{self.name}: the reply to request {request:#04x} has {len(reply)} of {size} bytes")
+            raise self.failure(f"the reply to request {request:#04x} has {len(reply)} of {size} bytes")
         return reply
 
     def _control(self, kind: int, request: int, value: int, index: int, data_or_size: bytes | int) -> Any:

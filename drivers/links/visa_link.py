@@ -134,4 +134,4 @@ class VisaLink(Link):
             yield
         except Exception as error:  # pyvisa-py raises even plain Exception
             cause = getattr(error, "strerror", None) or " ".join(str(error).split()) or type(error).__name__
-            raise InstrumentError(f"{self.name}: {cause}") from None
+            raise self.failure(f"{cause}") from None

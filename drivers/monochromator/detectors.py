@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from linestream.base.arrays import Array
-from linestream.drivers.driver import InstrumentError
 from linestream.drivers.links.dialogue import LinkDialogue
 from linestream.drivers.links.link import QUIET_SECONDS, Link
 from linestream.drivers.scan import Setting
@@ -60,7 +59,7 @@ class Sr830(PointDetector):
             self.link.drain(QUIET_SECONDS)
         self._send(f"OUTX {self._is_gpib:d}")  # it listens on both interfaces, but answers on one
         if not re.search("SR8[13]0", identity := self._query("*IDN?")):
-            raise InstrumentError(f"{self.link.name}: found {identity[:100]!r}, which is not an SR830")
+            raise self.link.failure(f"found {identity[:100]!r}, which is not an SR830")
         self._per_volt = AMPERES_PER_VOLT if self._index("ISRC?", 4) >= 2 else 1.0
         return identity
 
@@ -78,12 +77,12 @@ class Sr830(PointDetector):
         self._index("LIAS?", 256)  # the status holds what happened during the move, until it is read
         x, y = self._numbers("SNAP? 1,2", 2)
         if (status := self._index("LIAS?", 256)) & UNLOCKED:
-            raise InstrumentError(f"{self.link.name}: the lock-in has lost its reference; is the chopper running?")
+            raise self.link.failure("the lock-in has lost its reference; is the chopper running?")
         return PointReading(complex(x, y), bool(status & OVERLOADS), full_scale)
 
     def _index(self, query: str, count: int) -> int:
         if (index := self._number(query)) not in range(count):
-            raise InstrumentError(f"{self.link.name}: {index:g} is not a possible reply to {query}")
+            raise self.link.failure(f"{index:g} is not a possible reply to {query}")
         return int(index)
 
 
@@ -105,7 +104,7 @@ class Meter(PointDetector):
 
     def read(self) -> PointReading:
         if not (number := _READING.fullmatch(reply := self._query(self._question))):
-            raise InstrumentError(f"{self.link.name}: the reply to {self._question} is {reply[:40]!r}, not a number")
+            raise self.link.failure(f"the reply to {self._question} is {reply[:40]!r}, not a number")
         value = float(number[1])
         if abs(value) >= SCPI_OVERLOAD:
             return PointReading(math.nan, True, self._full_scale)

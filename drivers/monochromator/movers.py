@@ -3,7 +3,6 @@
 import re
 from abc import abstractmethod
 
-from linestream.drivers.driver import InstrumentError
 from linestream.drivers.links.dialogue import MAX_REPLY_BYTES, LinkDialogue
 from linestream.drivers.links.link import QUIET_SECONDS
 
@@ -52,7 +51,7 @@ class Mover(LinkDialogue):
 
     def _matching(self, query: str, pattern: str) -> str:
         if not (match := re.fullmatch(pattern, reply := self._query(query))):
-            raise InstrumentError(f"{self.link.name}: the reply to {query} is {reply[:40]!r}; check `mover` and `baud`")
+            raise self.link.failure(f"the reply to {query} is {reply[:40]!r}; check `mover` and `baud`")
         return match[1]
 
 
@@ -79,7 +78,7 @@ class Acton(Mover):
 
     def _answer(self, command: str, line: str) -> str:
         if not line.endswith("ok"):
-            raise InstrumentError(f"{self.link.name}: the monochromator did not accept {command}: {line[:40]!r}")
+            raise self.link.failure(f"the monochromator did not accept {command}: {line[:40]!r}")
         return line.removeprefix(command).removesuffix("ok").strip()
 
 

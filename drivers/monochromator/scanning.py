@@ -214,7 +214,7 @@ detector_baud = 9600
             self._mover.begin_grating_change(wanted or 0)
             yield from self._await_mover(time.monotonic() + GRATING_SECONDS)
             if self._mover.grating() != wanted:
-                raise InstrumentError(f"{self.link.name}: the monochromator did not change to grating {wanted}")
+                raise self.link.failure(f"the monochromator did not change to grating {wanted}")
         self._position = self._mover.position()
 
     def _move(self, target: float, tolerance: float) -> Generator[None, None, float]:
@@ -226,7 +226,7 @@ detector_baud = 9600
         while (position := self._mover.position()) != last or abs(position - target) > tolerance:
             if time.monotonic() > end:
                 cause = f"the grating is at {position:g} nm, not {target:g}; is that within its range?"
-                raise InstrumentError(f"{self.link.name}: {cause}")
+                raise self.link.failure(f"{cause}")
             last = position
             yield from self._wait(POLL_SECONDS)
         self._position = position
@@ -235,7 +235,7 @@ detector_baud = 9600
     def _await_mover(self, end: float) -> Iterator[None]:
         while not self._mover.has_ended(READ_SECONDS):
             if time.monotonic() > end:
-                raise InstrumentError(f"{self.link.name}: the monochromator did not finish its move")
+                raise self.link.failure("the monochromator did not finish its move")
             yield
 
     def _read_point(self, config: MonochromatorConfig, is_first: bool) -> Generator[None, None, PointReading]:

@@ -5,7 +5,6 @@ import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
-from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import Link
 
 # start, version, flags, error, type, regarding, reserved, checksum type, immediate length and data, bytes remaining
@@ -55,13 +54,13 @@ def read_message(link: Link) -> Message:
     header = link.read(_HEADER.size)
     start, version, flags, error, kind, regarding, checksum, length, immediate, remaining = _HEADER.unpack(header)
     if start != _START or version not in (0x1000, 0x1100) or checksum > 1 or length > 16:
-        raise DamagedScanError(f"{link.name}: not an Ocean binary message; check the baud rate")
+        raise link.damage("not an Ocean binary message; check the baud rate")
     if not 0 <= remaining - _TRAILER_BYTES <= MAX_PAYLOAD:
-        raise DamagedScanError(f"{link.name}: a message claims an impossible {remaining} bytes")
+        raise link.damage(f"a message claims an impossible {remaining} bytes")
     rest = link.read(remaining)
     payload, digest, footer = rest[:-_TRAILER_BYTES], rest[-_TRAILER_BYTES:-4], rest[-4:]
     if footer != _FOOTER:
-        raise DamagedScanError(f"{link.name}: a message lacks its footer")
+        raise link.damage("a message lacks its footer")
     if checksum and digest != _md5(header + payload):
-        raise DamagedScanError(f"{link.name}: a message fails its checksum")
+        raise link.damage("a message fails its checksum")
     return Message(kind, payload or immediate[:length], flags, regarding, error)

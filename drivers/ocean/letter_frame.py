@@ -5,7 +5,6 @@ import struct
 import numpy as np
 from numpy.typing import NDArray
 
-from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import Link
 
 _STX, _ETX, _END = b"\x02", b"\x03", b"\xff\xfd"
@@ -17,11 +16,11 @@ def read_frame(link: Link, pixels: int, compressed: bool, exposure: float) -> tu
     link.expect(exposure)
     if (start := link.read(1)) != _STX:
         cause = "the spectrometer could not take the scan" if start == _ETX else "not the start of a frame"
-        raise DamagedScanError(f"{link.name}: {cause}")
+        raise link.damage(f"{cause}")
     link.expect(exposure)  # some models send STX before the exposure, not after
     header = struct.unpack(">7H", link.read(14))
     if (header[0], header[1], header[6]) != (0xFFFF, 0, 0):
-        raise DamagedScanError(f"{link.name}: a frame's header is not that of one whole 16-bit spectrum")
+        raise link.damage("a frame's header is not that of one whole 16-bit spectrum")
     if compressed:
         counts, total = _decompress(link, pixels)
     else:
@@ -31,7 +30,7 @@ def read_frame(link: Link, pixels: int, compressed: bool, exposure: float) -> tu
     # The data sheets do not say which comes first.
     if trailer not in (checksum + _END, _END + checksum):
         cause = "fails its checksum" if _END in trailer else f"does not end after {pixels} pixels"
-        raise DamagedScanError(f"{link.name}: a frame {cause}")
+        raise link.damage(f"a frame {cause}")
     return counts, header
 
 
@@ -50,6 +49,6 @@ def _decompress(link: Link, pixels: int) -> tuple[NDArray[np.int64], int]:
         else:
             total = value = byte << 8 | link.read(1)[0]
         if not 0 <= value <= 0xFFFF:
-            raise DamagedScanError(f"{link.name}: a compressed frame steps outside 16 bits")
+            raise link.damage("a compressed frame steps outside 16 bits")
         counts.append(value)
     return np.array(counts), total

@@ -14,7 +14,6 @@ from linestream.drivers.bases.config import Coefficients
 from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
 from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
-from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.links.link import QUIET_SECONDS, transfer_seconds
 from linestream.drivers.ocean.letter_frame import read_frame
 from linestream.drivers.scan import Scan
@@ -80,7 +79,7 @@ averages = 1
         self.link.write(b"bB")
         self.link.expect()
         if ACK not in self.link.drain(QUIET_SECONDS):
-            raise InstrumentError(f"{self.link.name}: the spectrometer refused binary mode")
+            raise self.link.failure("the spectrometer refused binary mode")
         self._command(b"v")
         version = int.from_bytes(self.link.read(2), "big")
         identity = f"Ocean {self._slot(0)}, firmware {version // 1000}.{version // 10 % 100:02}.{version % 10}"
@@ -106,9 +105,9 @@ averages = 1
         # Most models give milliseconds in word 3; the HR4000 gives microseconds in words 4 and 5.
         microseconds = (header[3] * 1000, header[4] << 16 | header[5], header[5] << 16 | header[4])
         if self._milliseconds * 1000 not in microseconds:
-            raise DamagedScanError(f"{self.link.name}: a frame was taken with another exposure than the one set")
+            raise self.link.damage("a frame was taken with another exposure than the one set")
         if counts.max() > self.config.full_scale:
-            raise DamagedScanError(f"{self.link.name}: a frame holds {counts.max():.0f}, above full_scale")
+            raise self.link.damage(f"a frame holds {counts.max():.0f}, above full_scale")
         self._refuse_repeat(counts)
         return self._stretched(counts, began + self.config.exposure / 2)
 
@@ -136,7 +135,7 @@ averages = 1
         if reply == NAK:
             raise RefusedError(f"{self.link.name}: the spectrometer refused the command {name}")
         if reply != ACK:
-            raise InstrumentError(f"{self.link.name}: the command {name} got neither ACK nor NAK")
+            raise self.link.failure(f"the command {name} got neither ACK nor NAK")
 
     def _find_baud(self) -> None:
         """The spectrometer is at our rate if only the link was lost, and at its own if it lost power."""
@@ -146,7 +145,7 @@ averages = 1
         self.link.set_baud(power_up)
         if baud == power_up or not self._is_idle(self.config.timeout):
             rates = " or ".join(map(str, dict.fromkeys((baud, power_up))))
-            raise InstrumentError(f"{self.link.name}: no Ocean spectrometer answers at {rates} baud")
+            raise self.link.failure(f"no Ocean spectrometer answers at {rates} baud")
         self._command(b"K", BAUD_CODES[baud])
         self._pause(0.08)
         self.link.set_baud(baud)
@@ -173,7 +172,7 @@ averages = 1
     def _read_twice(self, number: int, read: Callable[[], bytes]) -> bytes:
         """Nothing checksums an EEPROM slot."""
         if (content := read()) != read():
-            raise InstrumentError(f"{self.link.name}: calibration slot {number} reads differently each time")
+            raise self.link.failure(f"calibration slot {number} reads differently each time")
         return content
 
     def _slot(self, number: int) -> str:

@@ -149,14 +149,14 @@ class SeabreezeUnit:
                 counts = self._spectrum()
         finally:
             self._transfers.delay = 0.0
-        name, last = self._link.name, self._transfers.last
+        link, last = self._link, self._transfers.last
         if len(last) % 2 and last[-1] != SYNC_BYTE:  # which seabreeze drops unseen
-            raise DamagedScanError(f"{name}: a spectrum does not end with the sync byte")
+            raise link.damage("a spectrum does not end with the sync byte")
         if counts.size == 2 * self.pixels:  # sums have 32 bits, and nothing tells how many spectra are in them
             advice = "set its scans to average to 1 in Ocean's software"
-            raise InstrumentError(f"{name}: the {self.model} was left adding spectra up; {advice}")
+            raise link.failure(f"the {self.model} was left adding spectra up; {advice}")
         if counts.size != self.pixels:
-            raise DamagedScanError(f"{name}: a spectrum has {counts.size} pixels, not {self.pixels}")
+            raise link.damage(f"a spectrum has {counts.size} pixels, not {self.pixels}")
         return counts.round(6)  # or stretching leaves a clipped pixel a rounding error short of the full scale
 
     def _spectrum(self) -> Array:
@@ -183,7 +183,7 @@ class SeabreezeUnit:
             raise
         except USBTransportDeviceInUse:
             self._link.resets = False
-            raise InstrumentError(f"{self._link.name}: busy; another program has claimed it") from None
+            raise self._link.failure("busy; another program has claimed it") from None
         except Exception as error:  # seabreeze meets a bad reply with anything from struct.error to an assertion
             cause = str(error)[:200] or type(error).__name__
             raise kind(f"{self._link.name}: seabreeze cannot read a reply: {cause}") from None

@@ -12,7 +12,6 @@ from linestream.drivers.bases.config import Coefficients
 from linestream.drivers.bases.detector import ArrayDetector, check_nonlinearity, own_wavelengths, wavelengths
 from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.bases.serial_instrument import SerialConfig, SerialInstrument
-from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.ocean.binary_protocol import (
     ACK_WANTED,
@@ -119,10 +118,10 @@ averages = 1
         began = time.time()
         data = self._spectrum()
         if len(data) != 2 * PIXELS:
-            raise DamagedScanError(f"{self.link.name}: a spectrum has {len(data)} bytes, not {2 * PIXELS}")
+            raise self.link.damage(f"a spectrum has {len(data)} bytes, not {2 * PIXELS}")
         counts = np.frombuffer(data, "<u2")
         if counts.max() > FULL_SCALE:
-            raise DamagedScanError(f"{self.link.name}: a spectrum holds {counts.max()}, above the full scale")
+            raise self.link.damage(f"a spectrum holds {counts.max()}, above the full scale")
         self._refuse_repeat(counts)
         # As a setting, this keeps a dark of raw counts from being subtracted from corrected ones.
         settings = {"corrected": True} if self._corrected else {}
@@ -147,7 +146,7 @@ averages = 1
             raise
         values = [self._ask(count_kind + 1, bytes([index])) for index in range(min(count, 16))]
         if any(len(value) != 4 for value in values):
-            raise InstrumentError(f"{self.link.name}: a calibration coefficient is not a 32-bit number")
+            raise self.link.failure("a calibration coefficient is not a 32-bit number")
         return [struct.unpack("<f", value)[0] for value in values]
 
     def _ask(self, kind: int, data: bytes = b"", flags: int = 0, delay: float = 0.0) -> bytes:
@@ -160,7 +159,7 @@ averages = 1
                 break
         # Firmware that does not echo the number of the request leaves it zero.
         if reply.kind != kind or reply.regarding not in (0, self._requests):
-            raise DamagedScanError(f"{self.link.name}: a late reply to an earlier request arrived")
+            raise self.link.damage("a late reply to an earlier request arrived")
         if reply.flags & (NACK | EXCEPTION) or reply.error:
             raise NackError(self.link.name, reply)
         return reply.data

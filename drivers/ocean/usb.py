@@ -69,7 +69,7 @@ averages = 1
         except ValueError as error:
             raise InstrumentError(f"instrument.{error}") from None
         if not is_axis(axis):
-            raise InstrumentError(f"{self.link.name}: the unit stores no usable axis; set `wavelength` in the config")
+            raise self.link.failure("the unit stores no usable axis; set `wavelength` in the config")
         missing = [*range(unlit), *unit.hot_pixels()]
         nonlinearity = config.nonlinearity or unit.nonlinearity()
         self._detector = ArrayDetector(axis, unit.full_scale, nonlinearity, unit.dark_pixels, missing)

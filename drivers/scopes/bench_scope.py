@@ -4,7 +4,6 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta
 
-from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.scopes.scope import Scope, ScopeConfig
 
@@ -73,11 +72,11 @@ class BenchScope(Scope[BenchScopeConfig]):
         self._check_length(preamble.points)
         steps = (preamble.x_increment, preamble.y_increment)
         if preamble.format != data_format or min(steps) <= 0 or max(map(abs, preamble)) > 1e12:
-            raise DamagedScanError(f"{self.link.name}: the preamble is not that of a usable waveform: {preamble}")
+            raise self.link.damage(f"the preamble is not that of a usable waveform: {preamble}")
         return preamble
 
     def _check_length(self, points: float) -> None:
         if points > MAX_POINTS:
-            raise InstrumentError(f"{self.link.name}: lower the scope's memory depth to at most {MAX_POINTS} points")
+            raise self.link.failure(f"lower the scope's memory depth to at most {MAX_POINTS} points")
         if points < 2:
-            raise DamagedScanError(f"{self.link.name}: the scope says that its record has {points:.0f} points")
+            raise self.link.damage(f"the scope says that its record has {points:.0f} points")

@@ -3,7 +3,6 @@
 import numpy as np
 
 from linestream.drivers.bases.scpi_instrument import read_block
-from linestream.drivers.driver import DamagedScanError, InstrumentError
 from linestream.drivers.scopes.bench_scope import MAX_POINTS, BenchScope
 from linestream.drivers.scopes.scope import Waveform, example
 
@@ -30,10 +29,10 @@ class KeysightScope(BenchScope):
         self._send(f":WAV:SOUR CHAN{channel}")
         preamble = self._preamble(WORD_FORMAT)
         if preamble.type == PEAK_DETECT:
-            raise InstrumentError(f"{self.link.name}: peak detection distorts lines; choose normal or high resolution")
+            raise self.link.failure("peak detection distorts lines; choose normal or high resolution")
         codes = read_block(self._request(":WAV:DATA?"), ">u2", MAX_POINTS).astype(float)
         if codes.size != preamble.points:
-            raise DamagedScanError(f"{self.link.name}: got {codes.size} points of {preamble.points:.0f}")
+            raise self.link.damage(f"got {codes.size} points of {preamble.points:.0f}")
         codes = np.where(codes > HOLE, np.clip(codes, CLIPPED_LOW, CLIPPED_HIGH), np.nan)
         codes = np.append(codes, [CLIPPED_LOW, CLIPPED_HIGH])
         volts = (codes - preamble.y_reference) * preamble.y_increment + preamble.y_origin

@@ -7,7 +7,6 @@ import numpy as np
 from msgspec import Meta
 
 from linestream.drivers.bases.instrument import RefusedError
-from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.link import transfer_seconds
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scopes.scope import Scope, ScopeConfig, Waveform, example
@@ -113,7 +112,7 @@ ramp_jumper = "HV"
     def _is_running(self) -> bool:
         status = self._query("ACQ:TRIG:STAT?")
         if status not in ("WAIT", "TD"):
-            raise DamagedScanError(f"{self.link.name}: {status[:40]!r} is not a trigger status")
+            raise self.link.damage(f"{status[:40]!r} is not a trigger status")
         if status == "WAIT":
             return True
         # From the trigger on, the record is still being written. An older server cannot say when it is full.
@@ -123,13 +122,12 @@ ramp_jumper = "HV"
         return False
 
     def _waveform(self, channel: int) -> Waveform:
-        name = self.link.name
         line = self._request(f"ACQ:SOUR{channel}:DATA?").read_line(MAX_BYTES)
         if not (line.startswith(b"{") and line.endswith(b"}")):
-            raise DamagedScanError(f"{name}: expected numbers in braces, but got {line[:40]!r}")
-        volts = parse_numbers(line[1:-1], name)
+            raise self.link.damage(f"expected numbers in braces, but got {line[:40]!r}")
+        volts = parse_numbers(line[1:-1], self.link.name)
         if volts.size != POINTS:
-            raise DamagedScanError(f"{name}: got {volts.size} points of {POINTS}")
+            raise self.link.damage(f"got {volts.size} points of {POINTS}")
         input_range = INPUT_RANGES[self._jumper(channel)]
         ceiling = USABLE_RANGE * input_range
         volts = np.clip(volts, -ceiling, ceiling)

@@ -4,7 +4,6 @@ import numpy as np
 
 from linestream.drivers.bases.instrument import RefusedError
 from linestream.drivers.bases.scpi_instrument import read_block
-from linestream.drivers.driver import DamagedScanError
 from linestream.drivers.links.number_list import parse_numbers
 from linestream.drivers.scopes.bench_scope import DIVISIONS, BenchScope, Preamble
 from linestream.drivers.scopes.scope import Waveform, example
@@ -36,7 +35,7 @@ class RigolScope(BenchScope):
     def _is_running(self) -> bool:
         status = self._query(":TRIG:STAT?")
         if status not in ("STOP", "TD", "WAIT", "RUN", "AUTO"):
-            raise DamagedScanError(f"{self.link.name}: {status[:40]!r} is not a trigger status")
+            raise self.link.damage(f"{status[:40]!r} is not a trigger status")
         return status != "STOP"
 
     def _depth(self) -> int | None:
@@ -51,7 +50,7 @@ class RigolScope(BenchScope):
         if depth == preamble.points or (depth is None and preamble.points > SCREEN_POINTS):
             return preamble
         if (rate := self._number(":ACQ:SRAT?")) < 1e-3:
-            raise DamagedScanError(f"{self.link.name}: {rate:g} is not a sample rate")
+            raise self.link.damage(f"{rate:g} is not a sample rate")
         points = depth or round(rate * DIVISIONS * self._timebase, 0)
         self._check_length(points)
         return preamble._replace(points=points, x_increment=1 / rate)
@@ -66,7 +65,7 @@ class RigolScope(BenchScope):
             self._send(":WAV:STAR 1", f":WAV:STOP {first + count}", f":WAV:STAR {first + 1}")
             pieces.append(read_block(self._request(":WAV:DATA?"), "u1", count).astype(float))
             if pieces[-1].size != count:
-                raise DamagedScanError(f"{self.link.name}: got {pieces[-1].size} points of {count}")
+                raise self.link.damage(f"got {pieces[-1].size} points of {count}")
         codes = np.concatenate([*pieces, [0.0, 255.0]])
         # Unlike Keysight's, this origin is in counts. Code 0 is below the screen.
         volts = (codes - preamble.y_origin - preamble.y_reference) * preamble.y_increment

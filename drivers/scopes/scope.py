@@ -12,7 +12,7 @@ from linestream.base.arrays import Array
 from linestream.drivers.bases.config import Positive, Seconds
 from linestream.drivers.bases.scpi_instrument import ScpiInstrument, VisaConfig
 from linestream.drivers.common import CommonKeys, range_bounds
-from linestream.drivers.driver import DamagedScanError, DriverConfigError, InstrumentError
+from linestream.drivers.driver import DriverConfigError
 from linestream.drivers.scan import Scan, SweepHints, SweepState
 from linestream.sweep.ramp import longest_rise
 
@@ -93,7 +93,7 @@ class Scope(ScpiInstrument[Config]):
         armed = self._arm()
         seconds = self._capture_seconds + config.timeout
         if not self._poll(lambda: not self._is_running(), seconds):
-            raise InstrumentError(f"{self.link.name}: no trigger within {seconds:.3g} s; is the ramp running?")
+            raise self.link.failure(f"no trigger within {seconds:.3g} s; is the ramp running?")
         captured = time.time()
         detector = self._waveform(config.channel)
         self._refuse_repeat(np.nan_to_num(detector.volts))
@@ -103,7 +103,7 @@ class Scope(ScpiInstrument[Config]):
         self._knows_old_trace = True
         monitor = self._waveform(config.ramp_channel) if config.ramp_channel else None
         if monitor is not None and monitor.volts.size != detector.volts.size:
-            raise DamagedScanError(f"{self.link.name}: the two channels differ in length")
+            raise self.link.damage("the two channels differ in length")
         return self._scan(detector, monitor, captured)
 
     def _scan(self, detector: Waveform, monitor: Waveform | None, captured: float) -> Scan:

@@ -14,15 +14,14 @@ from typing import Annotated, Any
 from msgspec import Meta
 
 from linestream.base.toml_input import Text
-from linestream.drivers.bases.configured import ConfiguredDriver
+from linestream.drivers.bases.config import ConfiguredDriver
 from linestream.drivers.driver import BadFileError, InstrumentError
 from linestream.drivers.formats import ScanFileError
 from linestream.drivers.formats.reader import load_bytes, parse_scans
 from linestream.drivers.scan import Scan
 from linestream.drivers.sources.ledger import FilesRead, Version
-from linestream.drivers.sources.notes import NoteLog
 from linestream.drivers.sources.settling import Overwritten, Settling
-from linestream.drivers.sources.source_config import SourceConfig
+from linestream.drivers.sources.source_config import NoteLog, SourceConfig
 
 MAX_FILES = 200_000
 _RETRY_SECONDS = 60.0

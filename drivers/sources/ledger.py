@@ -56,11 +56,32 @@ class FilesRead:
         if self.is_loaded:  # Asked first, since a stalled disk can keep the lock taken.
             return
         with self._lock:
-            self._load()
+            try:
+                lines = self.path.read_text(errors="replace").splitlines()
+            except (FileNotFoundError, NotADirectoryError):
+                lines = []
+            except OSError as error:
+                raise InstrumentError(f"instrument.ledger: {self.path}: {error.strerror}") from None
+            if lines and lines[0] != HEADER:
+                raise InstrumentError(f"instrument.ledger: {self.path} is not a ledger that this release can read")
+            for line in lines[1:]:
+                with suppress(ValueError, TypeError):  # a power cut can leave half a line
+                    self._versions.add(Version(*json.loads(line)))
+            self.is_loaded = True
+            self._rewrite()
 
     def add(self, version: Version) -> None:
         with self._lock:
-            self._add(version)
+            self._versions.add(version)
+            if not self.path.exists():
+                self._rewrite()
+                return
+            try:
+                with self.path.open("a") as file:
+                    # The line before may have been cut short by a full disk.
+                    file.write("\n" * self._warned + json.dumps(version) + "\n")
+            except OSError as error:
+                self._warn(error)
 
     def forget_all_but(self, present: set[Version]) -> None:
         """Bound the ledger. An empty folder may be a share that is not mounted, and proves nothing."""
@@ -70,33 +91,6 @@ class FilesRead:
                     each for each in self._versions if each._replace(name=each.name.partition("/")[0]) in present
                 }
                 self._rewrite()
-
-    def _load(self) -> None:
-        try:
-            lines = self.path.read_text(errors="replace").splitlines()
-        except (FileNotFoundError, NotADirectoryError):
-            lines = []
-        except OSError as error:
-            raise InstrumentError(f"instrument.ledger: {self.path}: {error.strerror}") from None
-        if lines and lines[0] != HEADER:
-            raise InstrumentError(f"instrument.ledger: {self.path} is not a ledger that this release can read")
-        for line in lines[1:]:
-            with suppress(ValueError, TypeError):  # a power cut can leave half a line
-                self._versions.add(Version(*json.loads(line)))
-        self.is_loaded = True
-        self._rewrite()
-
-    def _add(self, version: Version) -> None:
-        self._versions.add(version)
-        if not self.path.exists():
-            self._rewrite()
-            return
-        try:
-            with self.path.open("a") as file:
-                # The line before may have been cut short by a full disk.
-                file.write("\n" * self._warned + json.dumps(version) + "\n")
-        except OSError as error:
-            self._warn(error)
 
     def _rewrite(self) -> None:
         try:

@@ -12,13 +12,11 @@ from msgspec import Meta
 
 from linestream.base.errors import errors_at
 from linestream.base.toml_input import Text
-from linestream.drivers.bases.config import Rate
-from linestream.drivers.bases.configured import ConfiguredDriver
+from linestream.drivers.bases.config import ConfiguredDriver, Rate
 from linestream.drivers.driver import BadFileError, DriverConfigError, EndOfScans
 from linestream.drivers.formats import ScanFileError, read_scans
 from linestream.drivers.scan import Scan
-from linestream.drivers.sources.notes import NoteLog
-from linestream.drivers.sources.source_config import SourceConfig
+from linestream.drivers.sources.source_config import NoteLog, SourceConfig
 
 
 class ReplayConfig(SourceConfig, frozen=True):

@@ -1,4 +1,8 @@
-"""The keys that the `replay` and `folder` drivers share."""
+"""The `replay` and `folder` drivers share these keys, and this log of the reader's notes."""
+
+import logging
+from collections.abc import Iterable
+from pathlib import Path
 
 import msgspec
 
@@ -6,6 +10,9 @@ from linestream.base.toml_input import Table
 from linestream.drivers.common import CommonKeys
 from linestream.drivers.driver import DriverConfigError
 from linestream.drivers.formats import ReadOptions
+
+log = logging.getLogger(__name__)
+MAX_NOTES = 100
 
 
 class SourceConfig(Table, frozen=True, kw_only=True):
@@ -23,3 +30,17 @@ class SourceConfig(Table, frozen=True, kw_only=True):
     @property
     def reading(self) -> ReadOptions:
         return self.read if self.ramp is None else msgspec.structs.replace(self.read, ramp=self.ramp)
+
+
+class NoteLog:
+    """Logs what the reader picked or changed. The files of one source are much alike, so each note is logged once."""
+
+    def __init__(self) -> None:
+        self._logged: set[str] = set()
+
+    def add(self, path: Path, notes: Iterable[str]) -> None:
+        for note in notes:
+            if note not in self._logged and len(self._logged) < MAX_NOTES:
+                self._logged.add(note)
+                is_last = len(self._logged) == MAX_NOTES
+                log.warning("%r: %s%s", path.name, note, " (no more notes on files are logged)" * is_last)

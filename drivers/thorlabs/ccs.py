@@ -21,7 +21,7 @@ from linestream.drivers.bases.detector import (
     wavelengths,
 )
 from linestream.drivers.bases.usb_instrument import UsbConfig, UsbInstrument
-from linestream.drivers.driver import DamagedScanError, InstrumentError
+from linestream.drivers.driver import InstrumentError
 from linestream.drivers.scan import Scan
 from linestream.drivers.thorlabs.firmware import VendorRequest, read_firmware
 
@@ -138,28 +138,28 @@ averages = 1
         field = self.link.control_in(EEPROM, 34, WAVELENGTH_ADDRESS)
         *coefficients, crc = struct.unpack("<4dH", field)
         if crc not in (_crc16(field[:-2]), BLANK_CRC):
-            raise InstrumentError(f"{self.link.name}: the stored wavelengths fail their checksum; set `wavelength`")
+            raise self.link.failure("the stored wavelengths fail their checksum; set `wavelength`")
         return coefficients
 
     def _apply(self) -> None:
         self.link.control_out(EXPOSURE, data=encode_exposure(self.config.exposure))
         self._in_force = {"exposure": (exposure := decode_exposure(self.link.control_in(EXPOSURE, 6)))}
         if not math.isclose(exposure, self.config.exposure, rel_tol=0.1):
-            raise InstrumentError(f"{self.link.name}: the exposure is {exposure:g} s, not {self.config.exposure:g} s")
+            raise self.link.failure(f"the exposure is {exposure:g} s, not {self.config.exposure:g} s")
         self.link.discard_input()
 
     def _acquire(self) -> Scan:
         link, began, seconds = self.link, time.time(), self._scan_seconds + self.config.timeout
         link.control_out(START)
         if not self._poll(lambda: bool(link.control_in(STATUS, 2)[0] & DATA_WAITS), seconds):
-            raise InstrumentError(f"{link.name}: no scan ended within {seconds:.3g} s")
+            raise link.failure(f"no scan ended within {seconds:.3g} s")
         frame = link.bulk_in(SPECTRUM_ENDPOINT, 2 * TCD1304_ELEMENTS, self.config.timeout)
         if len(frame) != 2 * TCD1304_ELEMENTS:
-            raise DamagedScanError(f"{link.name}: a frame has {len(frame)} bytes, not {2 * TCD1304_ELEMENTS}")
+            raise link.damage(f"a frame has {len(frame)} bytes, not {2 * TCD1304_ELEMENTS}")
         counts = np.frombuffer(frame, "<u2").astype(float)
         # A frame has no checksum, but no light makes most pixels differ so much from their neighbours.
         if np.median(np.abs(np.diff(counts))) > FULL_SCALE / 8:
-            raise DamagedScanError(f"{link.name}: a frame is garbled")
+            raise link.damage("a frame is garbled")
         self._refuse_repeat(counts)
         if counts[TCD1304_SHIELDED].mean() > 0.99 * FULL_SCALE:  # charge has flooded the whole sensor
             counts[:] = FULL_SCALE
