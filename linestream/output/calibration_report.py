@@ -4,12 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from linestream.solver.calibrate.findings import Findings
+from linestream.solver.calibrate.findings import MAX_STRETCH, Findings
 from linestream.solver.calibrate.scans.peaks import Verdict
 from linestream.solver.calibration.axis import corrected, fwhm_at
 from linestream.solver.calibration.schema import Detector
-
-MAX_STRETCH = 0.02  # of an axis that was in wavelengths already
 
 
 def report(findings: Findings) -> list[str]:

@@ -10,6 +10,7 @@ from linestream.solver.calibrate.scans.peaks import Verdict
 from linestream.solver.calibration.schema import Calibration, Response
 
 Curve = Callable[[Array], Array]  # a line shape of the offset in FWHM, with a peak of 1
+MAX_STRETCH = 0.02  # of an axis that was in wavelengths already
 CURVE_OFFSETS = np.linspace(-3, 3, 241)  # FWHM
 
 

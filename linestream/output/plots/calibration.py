@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from linestream.output.plots.figure import new_figure
-from linestream.solver.calibrate.findings import CURVE_OFFSETS, Findings
+from linestream.solver.calibrate.findings import CURVE_OFFSETS, MAX_STRETCH, Findings
 from linestream.solver.calibrate.scans.peaks import Verdict
-from linestream.solver.calibrate.wavelength.matching import MAX_STRETCH
 from linestream.solver.calibration.axis import corrected, fwhm_at
 
 if TYPE_CHECKING:
