@@ -29,6 +29,7 @@ from linestream.solver.calibration.schema import Axis
 MAX_OFFSET_NM = 6.0
 MAX_OFFSET_SHARE = 0.02  # of the span of an axis that is not in wavelengths
 MAX_ROUGH_OFFSET = 0.15  # of the span of a rough range
+FAR_SHIFTS = 0.0, -0.35, 0.35, -0.7, 0.7  # of the span: the rough ranges that are tried to explain a refusal
 # The sigmas of an error's tilt and bow, as in AxisPrior. A grating's dispersion is bowed, and a maker's axis less so.
 WAVELENGTH_SHAPES = (5e-3, 2e-3, 0.6), (3e-3, 1e-3, 0.25), (1e-3, 1e-4, 0.3), (1e-4, 1e-5, 0.3)
 PIXEL_SHAPES = (0.05, 0.02, 0.2), (0.05, 0.005, 0.55), (0.05, 0.005, 0.1), (0.05, 3e-4, 0.2)
@@ -149,6 +150,8 @@ def match_axis(
         _require_stated_range(match, request, extent)
         if match.has_jump:
             raise LampError(_describe_jump(match))
+    elif wavelength_unit(match.unit):
+        _refuse_if_far_off(match, peaks, request, extent)
     if match.evidence < MIN_EVIDENCE or match.matched.sum() < needed:
         raise LampError(_why_unproved(match, request, needed))
     found = match.dispersion()
@@ -237,12 +240,27 @@ def _require_stated_range(match: _Match, request: WavelengthRequest, extent: tup
     errors = np.abs(match.readings.errors(match.prior, match.peaks.position[match.matched])[match.best])
     # Across a jump, the stated range can be right on one side only.
     if errors.size and (errors.min() if match.has_jump else errors.max()) > match.max_offset:
-        first, last = match.true_at(np.array(extent))
-        stated = "--wavelengths" if request.rough else "the axis"
-        raise LampError(
-            f"the lines match only if the scan runs from {first:.0f} to {last:.0f}, which is far from what {stated} "
-            f"says. If that is right, give --wavelengths {first:.0f}:{last:.0f}"
-        )
+        raise LampError(_describe_range(match, request, extent))
+
+
+def _refuse_if_far_off(
+    match: _Match, peaks: SeenPeaks, request: WavelengthRequest, extent: tuple[float, float]
+) -> None:
+    """Raise LampError if the lines are proved to lie in another range than the one in which they did not match."""
+    first, last = match.to_list(np.array(extent))
+    for shift in np.array(FAR_SHIFTS[bool(request.rough) :]) * (last - first):
+        far = _best_match(peaks, replace(request, rough=(first + shift, last + shift)), "", extent)
+        if far and far.evidence > AMPLE_EVIDENCE:
+            raise LampError(_describe_range(far, request, extent))
+
+
+def _describe_range(match: _Match, request: WavelengthRequest, extent: tuple[float, float]) -> str:
+    first, last = match.true_at(np.array(extent))
+    stated = "--wavelengths" if request.rough else "the axis"
+    return (
+        f"the lines match only if the scan runs from {first:.0f} to {last:.0f}, which is far from what {stated} "
+        f"says. If that is right, give --wavelengths {first:.0f}:{last:.0f}"
+    )
 
 
 def _describe_jump(match: _Match) -> str:

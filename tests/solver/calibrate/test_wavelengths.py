@@ -147,11 +147,17 @@ def test_the_faint_end_of_a_rich_lamp_is_matched_too():
         ((760, 570), "swap the ends: --wavelengths 570:760"),
         ((5700, 7600), "fewer than 3 known lines lie between 5700 and 7600 nm"),
         ((603, 793), "If that is right, give --wavelengths 570:760"),
+        ((690, 880), "If that is right, give --wavelengths 570:760"),
     ],
 )
 def test_a_wrong_range_is_refused_with_its_cause(rough, cause):
     with pytest.raises(LampError, match=cause):
         match(on_pixels(lamp_lines(["ne"], 1)[:-2], 570, 760), 3, "ne", rough=rough, extent=(0, 2000))
+
+
+def test_an_axis_that_is_far_off_is_refused_with_its_true_range():
+    with pytest.raises(LampError, match=r"far from what the axis says.* 570:760"):
+        match(lamp_lines(["ne"], 1)[:-2] + 45, 0.3, "ne", "nm", extent=(615, 805))
 
 
 def test_a_gas_that_was_not_named_does_no_harm():
