@@ -17,6 +17,8 @@ TWINNED = (PRIMITIVES, VECTORS)  # these have .pxd files of their own, and stay 
 RECORDS = "linestream.solver.core.records"  # its classes become structs; the module itself stays Python
 SCALARS = {"int": "Py_ssize_t", "float": "double", "bool": "bint", "None": "void", "Any": "object"}
 FLOORED = {ast.FloorDiv: "floored_quotient", ast.Mod: "floored_remainder"}  # in primitives.pxd
+CONTAINERS = ("dict", "list", "tuple")
+OBJECTS = {"object", *CONTAINERS}
 ARRAYS = {"Floats": "double[::1]", "Indices": "Py_ssize_t[::1]", "Mask": "unsigned char[::1]"}
 
 
@@ -45,6 +47,8 @@ class Core:
         structs = [node.name for node in self.modules[RECORDS].tree.body if isinstance(node, ast.ClassDef)]
         self._structs = set(structs)
         self._arrays = ARRAYS | {f"{name}s": f"{name}[::1]" for name in structs}
+        definitions = (node for module in self.modules.values() for node in module.tree.body)
+        self._classes = {node.name for node in definitions if isinstance(node, ast.ClassDef)} | {LANES}
         self._returning_lanes = returning_lanes(module.tree for module in self.modules.values())
         for module in self.modules.values():
             self._evaluate_constants(module)
@@ -67,18 +71,19 @@ class Core:
 
     def c_type(self, annotation: ast.expr | None) -> str:
         assert annotation is not None, "the core is annotated throughout"
-        if isinstance(annotation, ast.Subscript) and isinstance(annotation.slice, ast.Tuple):
-            return f"({', '.join(self.c_type(part) for part in annotation.slice.elts)})"
         name = ast.unparse(annotation).strip("'")
-        return SCALARS.get(name) or self._arrays.get(name) or name
+        if isinstance(annotation, ast.Subscript) and (name := ast.unparse(annotation.value)) in CONTAINERS:
+            parts = [self.c_type(part) for part in getattr(annotation.slice, "elts", ())]
+            is_struct = name == "tuple" and OBJECTS.isdisjoint(parts)
+            return f"({', '.join(parts)})" if is_struct else name
+        return name if name in self._classes else SCALARS.get(name) or self._arrays.get(name, "object")
 
     def _is_compiled(self, module: Module, source: str, name: str) -> bool:
         """Whether an imported name is a C function, class or struct."""
-        if name in module.constants or name in self._arrays:
-            return False
-        if source == RECORDS:
-            return name in self._structs
-        return True
+        if source in TWINNED:
+            return name not in module.constants and name not in self._arrays
+        kinds = ast.ClassDef if source == RECORDS else (ast.ClassDef, ast.FunctionDef)
+        return any(isinstance(node, kinds) and node.name == name for node in self.modules[source].tree.body)
 
     def declarations(self, module: Module) -> str:
         """The module's .pxd file."""
@@ -122,7 +127,7 @@ class Core:
         return head + [f"    {line}" for line in body]
 
     def _function(self, node: ast.FunctionDef) -> list[str]:
-        """A function that returns Any is for Python to call, and holds the GIL. All others run without it."""
+        """A function that returns a Python object holds the GIL. All others run without it."""
         if node.name == "__init__":
             return []
         arguments = [a.arg if a.arg == "self" else f"{self.c_type(a.annotation)} {a.arg}" for a in node.args.args]
@@ -130,11 +135,11 @@ class Core:
         variables = [f"{ast.unparse(part.target)}={self.c_type(part.annotation)}" for part in annotated]
         variables += [f"{name}=bint" for name in _truth_values(node)]
         returned = self.c_type(node.returns)
-        assert returned == "object" or not _has_python_locals(node), f"{node.name} would take the GIL on each call"
+        assert returned in OBJECTS or not _has_python_locals(node), f"{node.name} would take the GIL on each call"
         assert node.name.startswith("_") or LANES not in f"{arguments} {returned}", "lanes stay within their module"
         kind = "cdef" if node.name.startswith("_") else "cpdef"
         signature = f"{kind} {returned} {node.name}({', '.join(arguments)})"
-        signature += "" if returned == "object" else " noexcept nogil"
+        signature += "" if returned in OBJECTS else " noexcept nogil"
         return [f"@cython.locals({', '.join(variables)})", signature] if variables else [signature]
 
     def staged(self, module: Module) -> str:
@@ -155,18 +160,18 @@ class Core:
             body.append(statement)
         tree.body = body
         tree = LaneArithmetic(self._returning_lanes).visit(tree) if module.uses_lanes() else tree
-        return ast.unparse(ast.fix_missing_locations(_Stager(module.constants).visit(tree))) + "\n"
+        return ast.unparse(ast.fix_missing_locations(_Stager(module.constants, self).visit(tree))) + "\n"
 
 
 class _Stager(ast.NodeTransformer):
-    def __init__(self, constants: dict[str, float]) -> None:
-        self._constants = constants
+    def __init__(self, constants: dict[str, float], core: Core) -> None:
+        self._constants, self._core = constants, core
         self._in_c = False
         self._holds_gil = True
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         self._in_c = node.name != "__init__"
-        self._holds_gil = not self._in_c or ast.unparse(node.returns or ast.Name("Any")) == "Any"
+        self._holds_gil = not self._in_c or self._core.c_type(node.returns) in OBJECTS
         for argument in node.args.args:
             argument.annotation = None
         node.returns = None
