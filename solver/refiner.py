@@ -29,7 +29,7 @@ def _names(flags: tuple[str, ...]) -> list[tuple[str, ...]]:
     return [tuple(name for k, name in enumerate(flags) if bits >> k & 1) for bits in range(1 << len(flags))]
 
 
-_LINE_FLAG_NAMES = _names(LINE_FLAGS)
+LINE_FLAG_NAMES = _names(LINE_FLAGS)
 _SCAN_FLAG_NAMES = _names(SCAN_FLAGS)
 
 
@@ -95,7 +95,7 @@ class Refiner:
         reports, components, factor = core.reporter.export(*units, settings.min_snr, settings.min_relative_height)
         if reports is None or not math.isfinite(core.reduced_chi2 + core.mean_background + core.typical_noise):
             return Result(flags=("poor_fit",))
-        lines = tuple([Line(x, dx, z, dz, _LINE_FLAG_NAMES[flags], *rest) for x, dx, z, dz, flags, *rest in reports])
+        lines = tuple([Line(x, dx, z, dz, LINE_FLAG_NAMES[flags], *rest) for x, dx, z, dz, flags, *rest in reports])
         fit_state = core.reporter.fit_state.export()
         model = FittedModel(
             self._tables, self._basis, sampling.order, sampling.bins, units, lines, components, factor, fit_state, fit

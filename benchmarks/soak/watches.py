@@ -76,7 +76,7 @@ def _timed(scene: Scene, watches: tuple[WatchTable, ...], scans: int) -> tuple[f
             result.as_dict()
             mapping.append(time.perf_counter() - began)
         else:
-            keys = tracker.track(result, calibration, scene.unit).as_dict()
+            keys = tracker.track(result, calibration, scene.unit, {}, None).as_dict()
             describing.append(time.perf_counter() - began)
             numbers.update(line["track"] for line in keys["lines"])
     steady = sum(seen >= 0.99 * len(describing) for seen in numbers.values())

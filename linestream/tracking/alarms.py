@@ -1,6 +1,8 @@
+# Compiled by Cython.
 """Raises and clears alarms on the readings of watches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 from linestream.tracking.fields import HOP, MAIN_FIELD, UNMEASURED, Reading
 from linestream.tracking.tables import STATES, AlarmTable
@@ -10,14 +12,16 @@ from linestream.tracking.tracked import AlarmEvent
 class Alarms:
     """All alarms begin cleared."""
 
+    _raised: dict[str, AlarmTable]
+    _names: tuple[str, ...]  # of those, in the tables' order
+    _streaks: dict[AlarmTable, int]  # scans in a row that speak against the present state
+    _tables: Sequence[AlarmTable]
+
     def __init__(self) -> None:
-        self._raised: dict[str, AlarmTable] = {}
-        self._names: tuple[str, ...] = ()  # of those, in the tables' order
-        self._streaks: dict[AlarmTable, int] = {}  # scans in a row that speak against the present state
-        self._tables: Sequence[AlarmTable] = ()
+        self._raised, self._names, self._streaks, self._tables = {}, (), {}, ()
 
     def judge(
-        self, tables: Sequence[AlarmTable], watched: Mapping[str, Reading]
+        self, tables: Sequence[AlarmTable], watched: dict[str, Reading]
     ) -> tuple[tuple[str, ...], tuple[AlarmEvent, ...]]:
         """Return the alarms that are raised, and the changes. If the tables are new, a state goes with its name."""
         is_new = tables is not self._tables
@@ -26,8 +30,8 @@ class Alarms:
             reading = watched[alarm.watch]
             if UNMEASURED in reading["flags"]:
                 continue
-            holds = _holds(alarm, reading)
-            streak = self._streaks.pop(alarm, 0) + 1 if self._streaks else 1
+            holds: bool = _holds(alarm, reading)
+            streak: int = self._streaks.pop(alarm, 0) + 1 if self._streaks else 1
             # A hop lasts for one scan, so each raises its alarm at once, even if that still stands.
             if not (holds and alarm.when == HOP):
                 if holds == (alarm.name in self._raised):
@@ -42,7 +46,7 @@ class Alarms:
             field = "hops" if alarm.when == HOP else MAIN_FIELD[reading["kind"]] if alarm.when in STATES else alarm.when
             events.append(AlarmEvent(alarm.name, holds, alarm.watch, alarm.when, reading[field]))
         if events or is_new:
-            self._names = tuple(alarm.name for alarm in tables if alarm.name in self._raised)
+            self._names = tuple([alarm.name for alarm in tables if alarm.name in self._raised])
         return self._names, tuple(events)
 
     def _adopt(self, tables: Sequence[AlarmTable]) -> list[AlarmEvent]:
@@ -54,11 +58,11 @@ class Alarms:
         return [AlarmEvent(alarm.name, False, alarm.watch, alarm.when, None) for alarm in gone]
 
 
-def _holds(alarm: AlarmTable, reading: Reading) -> bool:
-    if alarm.when == HOP:
+def _holds(alarm: AlarmTable, reading: Reading) -> Any:
+    if (when := alarm.when) in ("detected", "missing"):
+        return reading["detected"] == (when == "detected")
+    if when == HOP:
         return HOP in reading["flags"]
-    if alarm.when in STATES:
-        return bool(reading["detected"] == (alarm.when == "detected"))
-    if (value := reading[alarm.when]) is None:
+    if (value := reading[when]) is None:
         return False
     return bool((alarm.above is not None and value > alarm.above) or (alarm.below is not None and value < alarm.below))

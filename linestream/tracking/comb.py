@@ -5,7 +5,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from linestream.solver.core.numerics.primitives import Floats, floor, sqrt
+from linestream.solver.core.numerics.primitives import Floats, floor, quantile, sqrt
 from linestream.tracking.line_table import LineTable
 
 ON_GRID: Final = 0.1  # of a spacing; at random, one gap in five would come so near to a multiple
@@ -19,52 +19,53 @@ class Comb:
 
     spacing: float  # 0 if every comb through the modes leaves most of its orders empty
     scatter: float  # the sigma that their departures from the comb give it; 0 if their errors explain them
-    derivatives: Any  # of the spacing by each mode's position, by the index of its line
+    gradient: dict[tuple[int, str], float]  # of the spacing
 
     _count: int
     _places: Floats  # (modes,) from the first, and later from their mean
     _orders: Floats
     _weights: Floats
+    _gaps: Floats
 
     def __init__(self) -> None:
-        self._places, self._orders, self._weights = np.zeros((3, 1))
+        self._places, self._orders, self._weights, self._gaps = np.zeros((4, 1))
 
-    def fit(self, lines: LineTable, rising: Any) -> Any:
+    def fit(self, lines: LineTable, rising: list[int]) -> Any:
         """Fit two or more modes, which are given by their indices."""
         self._count = len(rising)
         if self._count > len(self._places):
-            self._places, self._orders, self._weights = np.zeros((3, 2 * self._count))
-        modes: Any = self._from_widest_gap(lines, rising) if lines.period else rising
-        gaps: Any = []
+            self._places, self._orders, self._weights, self._gaps = np.zeros((4, 2 * self._count))
+        modes = self._from_widest_gap(lines, rising) if lines.period else rising
+        first: int = modes[0]
         for k in range(self._count):
-            self._places[k] = lines.folded(lines.position[modes[k]] - lines.position[modes[0]])
-            self._weights[k] = (lines.sigma[modes[0]] / lines.sigma[modes[k]]) ** 2
+            mode: int = modes[k]
+            self._places[k] = lines.folded(lines.position[mode] - lines.position[first])
+            self._weights[k] = (lines.sigma[first] / lines.sigma[mode]) ** 2
             if k:
-                gaps.append(self._places[k] - self._places[k - 1])
-        self.spacing, self.scatter, self.derivatives = 0.0, 0.0, {}
-        if self._number_orders(sorted(gaps)):
-            spread: float = self._regress(lines.sigma[modes[0]])
+                self._gaps[k - 1] = self._places[k] - self._places[k - 1]
+        self.spacing, self.scatter, self.gradient = 0.0, 0.0, {}
+        if self._number_orders():
+            spread: float = self._regress(lines.sigma[first])
             for k in range(self._count):
-                self.derivatives[modes[k]] = self._weights[k] * self._orders[k] / spread
+                self.gradient[modes[k], "position"] = self._weights[k] * self._orders[k] / spread
 
-    def _from_widest_gap(self, lines: LineTable, rising: Any) -> Any:
+    def _from_widest_gap(self, lines: LineTable, rising: list[int]) -> list[int]:
         """The comb ends at the widest gap, wherever in the free spectral range that is."""
-        start: int = 0
-        widest = 0.0
-        for k in range(self._count):
-            gap = lines.folded(lines.position[rising[k]] - lines.position[rising[k - 1 if k else self._count - 1]])
-            if gap > widest:
-                start, widest = k, gap
+        places = [lines.position[mode] for mode in rising[self._count - 1 :] + rising]
+        gaps = [lines.folded(places[k + 1] - places[k]) for k in range(self._count)]
+        start = gaps.index(max(gaps))
         return rising[start:] + rising[:start]
 
-    def _number_orders(self, gaps: Any) -> Any:
+    def _number_orders(self) -> bool:
         """Step by the median gap, or by a smaller one if only that has all the others as its multiples.
 
         Return whether any of these fills enough of its orders.
         """
         chosen = 0.0
-        step: float
-        for step in (gaps[len(gaps) // 2], gaps[len(gaps) // 4], gaps[0]):
+        count = self._count - 1
+        for choice in range(3):
+            rank = count // (2 * choice + 2) if choice < 2 else 0
+            step = quantile(self._gaps, count, rank / max(count - 1, 1))
             if step and self._count >= MIN_OCCUPIED * (self._places[self._count - 1] / step + 1 - ON_GRID):
                 if self._number_by(step) < ON_GRID:
                     return True

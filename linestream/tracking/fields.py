@@ -26,28 +26,19 @@ TRAILING_FIELDS = frozenset((*WIDTHS, *_OF_SOURCE))
 MAIN_FIELD = {kind: fields[0] for kind, fields in FIELDS.items()}
 UNMEASURED = "unmeasured"  # the flag of a reading about which the scan tells nothing
 HOP = "hop"  # the flag of a laser's reading in the scan in which it has hopped
-_BLANKS: dict[str, Reading] = {
+# A reading has all the keys of its kind. Those that it does not set are None or false.
+BLANKS: dict[str, Reading] = {
     kind: {"kind": kind, "detected": False, **dict.fromkeys(fields), "flags": ()} for kind, fields in FIELDS.items()
 }
-_BLANKS["line"] |= {"found": False, "track": None}
-
-
-def reading(kind: str, **keys: object) -> Reading:
-    """Return a reading with all the keys of its kind. Those that are not given are None or false."""
-    return _BLANKS[kind] | keys
+BLANKS["line"] |= {"found": False, "track": None}
 
 
 def unmeasured(kind: str) -> Reading:
-    return reading(kind, flags=(UNMEASURED,))
+    return BLANKS[kind] | {"flags": (UNMEASURED,)}
 
 
 def is_error(field: str) -> bool:
     return field.endswith(("_sigma", "_noise"))
-
-
-def joined(flags: tuple[str, ...], more: tuple[str, ...]) -> tuple[str, ...]:
-    """Return each flag once."""
-    return tuple(dict.fromkeys(flags + more)) if flags and more else flags or more
 
 
 def summary_of(reading: Mapping[str, Any]) -> str:

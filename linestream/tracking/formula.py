@@ -30,6 +30,7 @@ _OPERAND = re.compile(r"(?:`([^`]+)`|(?<![\w.])([^\W\d]\w*+))(?:\.(\w++))?(?!\s*
 
 # The name of a watch or a setting, and the field that follows it, if any
 Operand = tuple[str, str | None]
+Evaluated = tuple[float, list[float]] | None  # a value and its derivatives
 
 
 class Formula:
@@ -58,9 +59,7 @@ class Formula:
             self.operands.append(operand)
         return f" _{self.operands.index(operand)} "
 
-    def evaluate(
-        self, values: Sequence[float], errors: Sequence[float], may_be_zero: Sequence[bool]
-    ) -> tuple[float, list[float]] | None:
+    def evaluate(self, values: Sequence[float], errors: Sequence[float], may_be_zero: Sequence[bool]) -> Evaluated:
         """Return the value, and its derivative by each operand that has an error.
 
         Return None if the formula is undefined, or would be if the operands that may be zero were so.

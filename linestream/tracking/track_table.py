@@ -20,10 +20,8 @@ class TrackTable:
     missed: Indices  # scans since it was last seen
 
     def __init__(self) -> None:
-        self.count = 0
-        self.highest = 0
-        self.number, self.seen, self.missed = np.zeros((3, 1), np.intp)
-        self.position, self.sigma, self.level = np.zeros((3, 1))
+        self.highest, self.number = 0, np.zeros(0, np.intp)
+        self.clear(1)
 
     def clear(self, capacity: int) -> Any:
         """Empty it, with room for so many rows and a spare one."""

@@ -61,7 +61,7 @@ class Tracks:
         """Start afresh, because the next scan is of something else."""
         self._tracks.clear(0)
 
-    def follow(self, lines: LineTable) -> Any:
+    def follow(self, lines: LineTable) -> list[int]:
         """List the number of each line of the next scan."""
         self._lines = lines
         self._found.read(lines)
@@ -75,10 +75,7 @@ class Tracks:
         self._keep_absent(self._common_move())
         self._tracks.clear(self._found.count + self._absent.count)
         self._tracks.merge(self._found, self._absent, lines)
-        numbers: Any = [0] * lines.count
-        for line in range(lines.count):
-            numbers[line] = self._found.number[line]
-        return numbers
+        return [self._found.number[line] for line in range(lines.count)]
 
     def _pair(self) -> None:
         for line in range(self._found.count):
@@ -95,7 +92,8 @@ class Tracks:
 
     def _move(self, line: int, track: int, shift: float) -> float:
         """Return how far a line is from a track that has been shifted."""
-        return self._lines.offset(self._found.position[line], self._tracks.position[track] + shift)
+        move = self._found.position[line] - (self._tracks.position[track] + shift)
+        return self._lines.offset(move, 0.0) if self._lines.period else move
 
     def _highest_keys(self, count: int, wanted: int, out: Indices) -> int:
         """List the places of the highest among so many `_keys`, in falling order. Return how many are finite."""
@@ -239,10 +237,9 @@ class Tracks:
         rise = self._found.level[right] - self._found.level[left]
         is_told_apart = rise * (self._tracks.level[second] - self._tracks.level[first]) > INTENSITY_SCALE**2
         # A stray that was seen once must not take an established track's line.
-        ages = apart(
-            min(self._tracks.seen[first], ESTABLISHED_SCANS), min(self._tracks.seen[second], ESTABLISHED_SCANS)
-        )
-        return is_close and ages <= 1 and not is_told_apart
+        age = min(self._tracks.seen[first], ESTABLISHED_SCANS)
+        are_peers = apart(age, min(self._tracks.seen[second], ESTABLISHED_SCANS)) <= 1
+        return is_close and are_peers and not is_told_apart
 
     def _number(self) -> None:
         for line in range(self._found.count):
@@ -257,12 +254,9 @@ class Tracks:
     def _common_move(self) -> float:
         """Return the median move of the strongest lines that have been followed for a while."""
         for line in range(self._found.count):
-            self._keys[line] = -INFINITY
-            if (
-                self._found.seen[line] >= ESTABLISHED_SCANS
-                and self._tracks.missed[self._track_of[line]] <= RECENT_SCANS
-            ):
-                self._keys[line] = self._found.level[line]
+            is_old = self._found.seen[line] >= ESTABLISHED_SCANS
+            is_followed = is_old and self._tracks.missed[self._track_of[line]] <= RECENT_SCANS
+            self._keys[line] = self._found.level[line] if is_followed else -INFINITY
         count = self._highest_keys(self._found.count, ANCHORS, self._strongest)
         for s in range(count):
             line = self._strongest[s]

@@ -40,6 +40,7 @@ from linestream.solver.core.report import BLENDED, BLENDING_GAP, CORE_REACH, EDG
 from linestream.solver.core.shape.kernel import NARROW_WING_LOSS, Optics, width_of
 from linestream.solver.photometry.kept_fit import KeptFit
 from linestream.solver.photometry.projections import Projections
+from linestream.solver.refiner import LINE_FLAG_NAMES
 
 # Of a profile's peak. What lies beyond holds under a thousandth of the information on a Lorentzian's area.
 PROFILE_CUT: Final = 0.005
@@ -53,7 +54,6 @@ GRADIENT: Final = 0  # among the projections, where place p follows as p + 1
 class ForcedFit:
     """Measures lines at stated places. It serves one axis and one thread."""
 
-    _name_flags: Any
     _optics: Optics
     _background: Background
     _fit: KeptFit
@@ -71,9 +71,7 @@ class ForcedFit:
     _samples: Floats
     _coefficients: Floats
 
-    def __init__(self, fit: KeptFit, tables: Any, basis: Any, name_flags: Any) -> None:
-        """`name_flags` turns the bits of `report.LINE_FLAGS` into their names."""
-        self._name_flags = name_flags
+    def __init__(self, fit: KeptFit, tables: Any, basis: Any) -> None:
         self._optics = Optics(tables)
         self._background = Background(basis)
         self._fit = fit
@@ -86,7 +84,7 @@ class ForcedFit:
         self._samples = np.empty(self._optics.padded)
         self._coefficients = np.zeros(self._background.size + BAND)
 
-    def measure(self, positions: Any, origin: float, unit: float, unit_area: float) -> Any:
+    def measure(self, positions: Any, origin: float, unit: float, unit_area: float) -> list[Any]:
         """Return a `photometer.Forced` for each true position, origin + unit · x, or None if the scan does not tell."""
         count: int = len(positions)
         if count > len(self._origin):
@@ -102,13 +100,13 @@ class ForcedFit:
         if room > len(self._profiles):
             self._profiles = np.zeros(2 * room)
         self._solve()
-        measured: Any = [None] * count
+        measured: list[Any] = [None] * count
         for p in range(count):
             area = unit_area * self._whole_area(self._places.items[p])
             intensity = area * self._joint.solution[p]
             sigma = area * self._fit.widening * sqrt(self._joint.variance(p))
             if sigma > 0 and isfinite(intensity + sigma):
-                flags = self._name_flags(self._flags(p))
+                flags = LINE_FLAG_NAMES[self._flags(p)]
                 measured[p] = (intensity, sigma, sigma * sqrt(self._noise_share[p]), flags)
         return measured
 
@@ -164,8 +162,10 @@ class ForcedFit:
         for row in range(self._fit.system.padded):
             self._projections.put(GRADIENT, row, self._fit.numbers[3 * size + self._background.size + row])
         self._joint.dense(self._places.count)
+        has_neighbours = False
         for p in range(self._places.count):
             self._noise_share[p] = UNKNOWN if self._project(p) else 1.0
+            has_neighbours |= self._noise_share[p] == UNKNOWN
             low = self._first[p]
             self._joint.vector[p] = dot(self._samples, low, self._fit.numbers, size + low, self._last[p] - low)
             for other in range(p + 1):
@@ -176,23 +176,16 @@ class ForcedFit:
             self._joint.vector[p] -= self._projections.product(p + 1, GRADIENT)
             for other in range(p + 1):
                 self._joint.add(p, other, -self._projections.product(p + 1, other + 1))
-        self._share_errors()
+        if has_neighbours:
+            self._projections.backward()
         for p in range(self._places.count):
+            if self._noise_share[p] == UNKNOWN:  # The rest of the variance is from the neighbours' shapes.
+                self._noise_share[p] = clamp(1 - self._from_shapes(p) / self._joint.diagonal(p), MIN_NOISE_SHARE, 1.0)
             if not self._joint.diagonal(p) > MIN_RETAINED * self._alone[p]:
                 self._joint.add(p, p, -self._joint.diagonal(p))  # the factor then holds it still, with a variance of 0
         self._joint.factorise()
         self._joint.solve()
         self._joint.invert()
-
-    def _share_errors(self) -> None:
-        """Divide each variance between the noise and the neighbours' shapes."""
-        has_gone_back = False
-        for p in range(self._places.count):
-            if self._noise_share[p] == UNKNOWN:
-                if not has_gone_back:
-                    self._projections.backward()
-                    has_gone_back = True
-                self._noise_share[p] = clamp(1 - self._from_shapes(p) / self._joint.diagonal(p), MIN_NOISE_SHARE, 1.0)
 
     def _project(self, p: int) -> bool:
         """Set k and JᵀWk, and leave Wk in `_samples`. Return whether a line of uncertain shape reaches the place."""

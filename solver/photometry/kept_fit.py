@@ -2,6 +2,7 @@
 """Takes up a scan's final fit again, from what its result keeps."""
 
 from typing import Any
+from weakref import ref
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from linestream.solver.core.components import ComponentList
 from linestream.solver.core.numerics.primitives import INFINITY, Floats, Indices, first_at, floor
 from linestream.solver.core.numerics.skyline import Skyline
 from linestream.solver.core.report import STUDENT
+from linestream.solver.fitted import FittedModel
 
 
 class KeptFit:
@@ -23,29 +25,32 @@ class KeptFit:
     has_shape_errors: bool  # without them all is noise, and `noisier` is not set
     numbers: Floats  # as `FitState.export` lays them out
     widening: float  # of a sigma, since the noise is itself an estimate
-    unit: float  # of the core's positions
 
     _highest_so_far: Floats  # (components,) of `high` up to each, and of `low` from each on
     _lowest_to_come: Floats
-    _reordered: Any
-    _component_bytes: int
-    _index_bytes: int
+    _model: ref[FittedModel] | None  # whose lines are in `reported`
+    _is_loaded: bool  # the rest is of that model too
 
     def __init__(self) -> None:
+        self._model = None
         self.reported = ComponentList(16)
         self.components = ComponentList(16)
         self.low, self.high = np.zeros((2, 1), np.intp)
         self._highest_so_far, self._lowest_to_come = np.zeros((2, 1))
         self.system = Skyline()
         self.noisier = Skyline()
-        self._component_bytes = self.components.array.itemsize
-        self._index_bytes = np.dtype(np.intp).itemsize
 
-    def load(self, model: Any) -> Any:
-        """Take up a `FittedModel`."""
-        self._unpack(self.reported, model.components)
-        self._reordered = model.reordered
-        self.unit = model.units.unit
+    def take_lines(self, model: FittedModel) -> Any:
+        """Set `reported` alone, which is all that a series without watches needs."""
+        if self._model is None or self._model() is not model:
+            self._model, self._is_loaded = None, False
+            self._unpack(self.reported, model.components)
+            self._model = ref(model)
+
+    def load(self, model: FittedModel) -> Any:
+        self.take_lines(model)
+        if self._is_loaded:
+            return
         packed, noise_freedom, noisier_factor, self.numbers = model.fit_state
         freedom: float = noise_freedom
         self.widening = 1 + STUDENT / max(freedom, 4.0) if freedom else 1.0
@@ -60,6 +65,7 @@ class KeptFit:
             self.low, self.high = np.zeros((2, 2 * count), np.intp)
             self._highest_so_far, self._lowest_to_come = np.zeros((2, 2 * count))
         self._read_spans(count)
+        self._is_loaded = True
 
     def _read_spans(self, count: int) -> None:
         spans: int = len(self.numbers) - 2 * count
@@ -79,21 +85,15 @@ class KeptFit:
         first = first_at(self._highest_so_far, low + 1, 0, self.components.count)
         return first, first_at(self._lowest_to_come, high, first, self.components.count)
 
-    def own(self, index: int) -> Any:
-        """Return which of the model's lines a line of the result is."""
-        if not 0 <= index < self.reported.count:
-            raise IndexError(index)
-        return index if self._reordered is None else self._reordered[index]
-
     def _unpack(self, components: ComponentList, packed: Any) -> Any:
-        count: int = len(packed) // self._component_bytes
+        count: int = len(packed) // components.array.itemsize
         if not components.reserve(count):
             raise MemoryError
         _overwrite(components.items, packed)
         components.count = count
 
     def _restore(self, system: Skyline, first: Any, factor: Any) -> Any:
-        if not system.resize(len(first) // self._index_bytes):
+        if not system.resize(len(memoryview(first).cast("P"))):
             raise MemoryError
         _overwrite(system.first, first)
         if not system.make_room():

@@ -9,12 +9,13 @@ from linestream.solver.core.numerics.primitives import INFINITY, Floats, Indices
 from linestream.solver.core.numerics.skyline import Skyline
 from linestream.solver.core.records import AREA, POSITION
 from linestream.solver.core.report import NOISE_STEP, SHARED_SHIFT_REACH
+from linestream.solver.fitted import FittedModel
 from linestream.solver.photometry.kept_fit import KeptFit
 
 
 class LineSum:
     _fit: KeptFit
-    _count: int
+    count: int
     _scale: float  # the largest of the terms' sigmas, and the unit of their errors, so that no square overflows
     _row: Indices  # (terms,) in the normal equations
     _deviation: Floats  # the root of the inverse's diagonal there; 0 if those equations do not determine it
@@ -28,39 +29,31 @@ class LineSum:
 
     def __init__(self, fit: KeptFit) -> None:
         self._fit = fit
-        self._row = np.zeros(1, np.intp)
-        self._deviation, self._fitted, self._sigma, self._noise, self._factors, self._vector = np.zeros((6, 1))
-        self._place, self._fwhm = np.zeros((2, 1))
+        self._row = np.zeros(0, np.intp)
+        self._vector = np.zeros(1)
 
-    def take(self, model: Any, terms: Any) -> Any:
-        """Take the `photometer.Terms` of a sum, for the `FittedModel` that is loaded."""
-        count: int = len(terms)
+    def clear(self, count: int) -> Any:
+        """Begin a sum of up to so many terms, for the model that is loaded."""
         if count > len(self._row):
             self._row = np.zeros(2 * count, np.intp)
             self._deviation, self._fitted, self._sigma, self._noise, self._factors = np.zeros((5, 2 * count))
             self._place, self._fwhm = np.zeros((2, 2 * count))
         if self._fit.system.padded > len(self._vector):
             self._vector = np.zeros(2 * self._fit.system.padded)
-        self._count = 0
+        self.count = 0
         self._scale = 1e-300
-        for (index, parameter), factor in terms.items():
-            self._append(model, self._fit.own(index), parameter, factor)
-        for k in range(count):
-            self._fitted[k] /= self._scale
-            self._sigma[k] /= self._scale
-            self._noise[k] /= self._scale
 
-    def _append(self, model: Any, own: int, parameter: int, factor: float) -> Any:
-        line: Any = model.lines[own]
+    def append(self, model: FittedModel, own: int, is_area: bool, factor: float) -> Any:
+        """Add the area or else the position of one of the model's lines."""
+        line = model.lines[own]
         component = self._fit.reported.items[own]
-        is_area = parameter == AREA
         sigma: float = line.intensity_sigma if is_area else line.position_sigma
         noise: float = line.intensity_noise if is_area else line.position_noise
-        unit: float = line.intensity / component.area if is_area else self._fit.unit
+        unit: float = line.intensity / component.area if is_area else model.units.unit
         deviation = sqrt(component.area_variance if is_area else component.position_variance)
         if not is_area and len(model.tables.edges):  # a shape with no slope is placed by a search
             deviation = 0.0
-        k = self._count
+        k = self.count
         self._row[k] = component.row + (AREA if is_area else POSITION)
         self._deviation[k] = deviation
         self._place[k] = INFINITY if is_area else component.position
@@ -70,20 +63,25 @@ class LineSum:
         self._sigma[k] = factor * sigma
         self._noise[k] = factor * noise
         self._scale = max(self._scale, abs(factor * sigma))
-        self._count += 1
+        self.count += 1
 
     def sigma(self) -> float:
-        """The fit's correlations hold for its own part of each sigma. Of the rest, near lines share their shifts."""
+        """End the sum, and return its sigma.
+
+        The fit's correlations hold for its own part of each term's. Of the rest, near lines share their shifts.
+        """
         unseen = 0.0
-        for k in range(self._count):
+        for k in range(self.count):
+            self._fitted[k] /= self._scale
+            self._sigma[k] /= self._scale
+            self._noise[k] /= self._scale
             unseen += self._sigma[k] ** 2 - self._fitted[k] ** 2
             for other in range(k if self._place[k] < INFINITY else 0):
                 distance = ((self._place[k] - self._place[other]) / SHARED_SHIFT_REACH) ** 2
-                unseen += (
-                    2 * exp(-distance / (self._fwhm[k] * self._fwhm[other])) * self._unseen(k) * self._unseen(other)
-                )
+                shared = exp(-distance / (self._fwhm[k] * self._fwhm[other]))
+                unseen += 2 * shared * self._unseen(k) * self._unseen(other)
             self._factors[k] = self._fitted[k] / self._deviation[k] if self._deviation[k] else 0.0
-        return self._scale * sqrt(self._variance(self._fit.system, 0, self._count) + max(unseen, 0.0))
+        return self._scale * sqrt(self._variance(self._fit.system, 0, self.count) + max(unseen, 0.0))
 
     def _unseen(self, k: int) -> float:
         """Return the part of a term's sigma that the fit does not show, with the sign of its factor."""
@@ -93,14 +91,14 @@ class LineSum:
     def noise(self) -> float:
         """Return the noise, in a fit that `has_shape_errors`. In a blend, the two correlate the lines differently."""
         independent = 0.0
-        for k in range(self._count):
+        for k in range(self.count):
             self._factors[k] = 1.0 if self._deviation[k] else 0.0
             if self._deviation[k]:
                 self._factors[k] = self._noise[k] / sqrt(self._noise_in(self._deviation[k] ** 2, k, k + 1))
             else:
                 independent += self._noise[k] ** 2
-        whole = self._variance(self._fit.system, 0, self._count)
-        return self._scale * sqrt(self._noise_in(whole, 0, self._count) + independent)
+        whole = self._variance(self._fit.system, 0, self.count)
+        return self._scale * sqrt(self._noise_in(whole, 0, self.count) + independent)
 
     def _noise_in(self, variance: float, first: int, last: int) -> float:
         """Return the part of the variance of these terms that noise causes, as `Reporter` finds it for one line."""

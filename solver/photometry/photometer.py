@@ -1,15 +1,14 @@
+# Compiled by Cython.
 """Asks more of a result's fit: the intensity at places where it has no line, and the errors of sums over its lines."""
 
-import math
-from collections.abc import Sequence
-from functools import cache, cached_property
-from weakref import ref
+from collections.abc import Collection, Sequence
+from math import hypot
+from typing import Any
 
 import numpy as np
 
 from linestream.base.arrays import Array
-from linestream.solver.core.records import AREA, POSITION
-from linestream.solver.core.report import LINE_FLAGS
+from linestream.solver.core.numerics.primitives import Floats
 from linestream.solver.fitted import REFITTED_FIELDS, FittedModel
 from linestream.solver.line import Line
 from linestream.solver.photometry.forced import ForcedFit
@@ -20,7 +19,7 @@ from linestream.solver.setup.optics import Tables
 
 # The factors in a sum, by the index of a result's line and the name of a field. Known line k has the index −1 − k.
 Terms = dict[tuple[int, str], float]
-_PARAMETERS = {"intensity": AREA, "position": POSITION}
+Errors = tuple[float, float]  # sigma and noise
 # Intensity, sigma, noise and flags, as in a `Line`; but the intensity may be negative
 Forced = tuple[float, float, float, tuple[str, ...]]
 
@@ -31,82 +30,71 @@ class Photometer:
     It also answers for a result that does not keep its fit, as far as the lines themselves tell.
     """
 
+    _fit: KeptFit
+    _sum: LineSum
+    _forced: tuple[Tables, ForcedFit] | None
+
     def __init__(self) -> None:
-        self._forced: tuple[Tables, ForcedFit] | None = None
-        self._loaded: ref[FittedModel] | None = None
+        self._fit = KeptFit()
+        self._sum = LineSum(self._fit)
+        self._forced = None
 
-    @cached_property
-    def _fit(self) -> KeptFit:
-        """Most series have no watches, and never need this."""
-        return KeptFit()
+    def read_widths(self, result: Result, widths: Floats) -> Any:
+        """Write the calibrated FWHM at each line if the result keeps its fit, and return whether it does."""
+        if (model := result._model) is not None:
+            self._fit.take_lines(model)
+            unit: float = model.units.unit
+            order = model.reordered
+            for k in range(len(result.lines)):
+                own: int = k if order is None else order[k]
+                widths[k] = unit * self._fit.reported.items[own].fwhm
+        return model is not None
 
-    @cached_property
-    def _sum(self) -> LineSum:
-        return LineSum(self._fit)
-
-    def widths(self, result: Result) -> list[float] | None:
-        """Return the calibrated FWHM at each line, or None if the result does not keep its fit."""
-        if result._model is None:
-            return None
-        model = result._model
-        fwhm = model.records["fwhm"] if model.reordered is None else model.records["fwhm"][list(model.reordered)]
-        widths: list[float] = (model.units.unit * fwhm).tolist()
-        return widths
-
-    def measure(self, result: Result, positions: Sequence[float], shift: float = 0.0) -> list[Forced | None]:
+    def measure(self, result: Result, positions: Sequence[float], shift: float) -> list[Forced | None]:
         """Fit narrow lines at these positions together, and return each, or None where the scan tells nothing.
 
         The positions are on an axis to which `shift` has been added.
         """
         if not positions or (model := result._model) is None:
             return [None] * len(positions)
-        self._load(model)
+        self._fit.load(model)
         if self._forced is None or self._forced[0] is not model.tables:
-            self._forced = model.tables, ForcedFit(self._fit, model.tables, model.basis, _name_flags)
+            self._forced = model.tables, ForcedFit(self._fit, model.tables, model.basis)
         units = model.units
-        origin = units.origin - model.zero + shift
-        measured: list[Forced | None] = self._forced[1].measure(positions, origin, units.unit, units.area)
-        return measured
+        return self._forced[1].measure(positions, units.origin - model.zero + shift, units.unit, units.area)
 
-    def correlation(self, first: int, second: int) -> float:
+    def correlation(self, first: int, second: int) -> float | None:
         """Return that of two intensities that the last call of `measure` gave, by their index."""
-        assert self._forced
-        return self._forced[1].correlation(first, second)
+        return self._forced and self._forced[1].correlation(first, second)
 
-    def errors(self, result: Result, terms: Terms) -> tuple[float, float]:
-        """Return the sigma and the noise of a sum, without the errors of the axis and of a reference line."""
-        model, searched, parts = result._model, {}, []
-        regions: dict[int, dict[int, float]] = {}
+    def errors(self, result: Result, terms: Terms, needs_noise: bool) -> Errors:
+        """Return those of a sum, without the errors of the axis and of a reference line. The noise costs the most."""
+        model, sigma, noise = result._model, 0.0, 0.0
+        regions: dict[int, tuple[Array, dict[int, float]]] = {}  # the covariances, and the factor of each row
+        if model:
+            self._fit.load(model)
+        self._sum.clear(len(terms))
         for (index, field), factor in terms.items():
-            refitted = model.refitted(_own(model, index)) if model and model.second else None
-            if model and refitted and field in REFITTED_FIELDS:
+            if model and model.second and (refitted := model.refitted(_own(model, index))) and field in REFITTED_FIELDS:
                 row = len(REFITTED_FIELDS) * refitted.place + REFITTED_FIELDS.index(field)
                 factor *= model.units.area if field == "intensity" else model.units.unit
-                factors = regions.setdefault(refitted.region, {})
+                factors = regions.setdefault(refitted.region, (model.second.covariances[refitted.region], {}))[1]
                 factors[row] = factors.get(row, 0.0) + factor
-            elif model and field in _PARAMETERS:
-                searched[index, _PARAMETERS[field]] = factor
+            elif model and field in ("intensity", "position"):
+                self._sum.append(model, _own(model, index), field == "intensity", factor)
             else:
-                parts.append((factor * getattr(result.lines[index], f"{field}_sigma"),) * 2)
-        if model and searched:
-            self._load(model)
-            self._sum.take(model, searched)
-            sigma = self._sum.sigma()
-            parts.append((sigma, min(self._sum.noise(), sigma) if self._fit.has_shape_errors else sigma))
-        for region, factors in regions.items():
-            assert model
-            assert model.second
-            rows, scale = list(factors), max(map(abs, factors.values())) or 1.0
-            vector = np.array(list(factors.values())) / scale
-            variances = model.second.covariances[region][:, rows][:, :, rows] @ vector @ vector
-            parts.append(tuple((scale * np.sqrt(variances.clip(0))).tolist()))
-        return math.hypot(*[part[0] for part in parts]), math.hypot(*[part[1] for part in parts])
-
-    def _load(self, model: FittedModel) -> None:
-        if self._loaded is None or self._loaded() is not model:
-            self._loaded = None
-            self._fit.load(model)
-            self._loaded = ref(model)
+                sigma = noise = hypot(sigma, factor * getattr(result.lines[index], f"{field}_sigma"))
+        if self._sum.count:
+            part = self._sum.sigma()
+            sigma = hypot(sigma, part)
+            noise = hypot(noise, min(self._sum.noise(), part) if needs_noise and self._fit.has_shape_errors else part)
+        for covariances, factors in regions.values():
+            rows, scale = list(factors), np.abs(list(factors.values())).max() or 1.0
+            vector = np.divide(list(factors.values()), scale)
+            variances = covariances[:, rows][:, :, rows] @ vector @ vector
+            errors = scale * np.sqrt(variances.clip(0))
+            sigma, noise = hypot(sigma, errors[0]), hypot(noise, errors[1])
+        return sigma, noise
 
 
 def unreported_lines(result: Result) -> list[tuple[float, float, float, float]]:
@@ -122,12 +110,12 @@ def known_lines(result: Result) -> list[tuple[Line, int | None] | None]:
     return [None if own is None else (result._model.lines[own], indices.get(own)) for own in result._model.second.known]
 
 
-def reference_position(result: Result) -> float:
+def reference_position(result: Result) -> Any:
     """Return where on the scan's axis the line is from which the result's positions count, or 0."""
     return result._model.zero if result._model else 0.0
 
 
-def axis_sigmas(result: Result, indices: Sequence[int]) -> list[Array]:
+def axis_sigmas(result: Result, indices: Collection[int]) -> list[Array]:
     """Return the size at these lines of each error of the axis that `errors` leaves out."""
     if not result._axis_errors or result._model is None:
         return []
@@ -135,12 +123,7 @@ def axis_sigmas(result: Result, indices: Sequence[int]) -> list[Array]:
     return [np.interp(positions, *np.transpose(table)) for table in result._axis_errors]
 
 
-def _own(model: FittedModel, index: int) -> int:
-    own = model.second.known[-1 - index] if model.second and index < 0 else model.own(index)
-    assert own is not None
-    return own
-
-
-@cache
-def _name_flags(bits: int) -> tuple[str, ...]:
-    return tuple(name for k, name in enumerate(LINE_FLAGS) if bits >> k & 1)
+def _own(model: FittedModel, index: int) -> Any:
+    if index < 0 and model.second:
+        return model.second.known[-1 - index]
+    return index if model.reordered is None else model.reordered[index]

@@ -26,7 +26,7 @@ def dense_fit(values, result, places):
 def test_areas_and_their_errors_are_those_of_dense_least_squares():
     values, places = noisy(spectrum([20, 20.8, 40], [500, 300, 100]) + 7), [5, 5.6, 21.7, 39.4]
     result, photometer = solver().solve(values), Photometer()
-    measured = photometer.measure(result, places)
+    measured = photometer.measure(result, places, 0.0)
     areas, covariance = dense_fit(values, result, places)
     sigmas = np.sqrt(np.diag(covariance))
     assert [each[1] for each in measured] == pytest.approx(sigmas[:4], rel=0.01)
@@ -38,7 +38,7 @@ def test_areas_and_their_errors_are_those_of_dense_least_squares():
     for factors in ([1, -2, 0.5, 0, 0, 0], [0, 0, 0, 1, -2, 0.5], [1, 0, 0, 0, 300, 0]):
         terms = {(k % 3, "intensity" if k < 3 else "position"): factor for k, factor in enumerate(factors)}
         expected = np.sqrt(factors @ covariance[:6, :6] @ factors)
-        assert photometer.errors(result, terms) == pytest.approx((expected, expected), rel=0.01)
+        assert photometer.errors(result, terms, True) == pytest.approx((expected, expected), rel=0.01)
 
 
 @pytest.mark.parametrize("true", [0, 1], ids=["blank", "faint"])
@@ -55,7 +55,7 @@ def test_the_errors_hold_in_the_open_and_beside_bright_lines(settings, width, tr
     solve, photometer, rows = solver(LONG_AXIS, **settings).solve, Photometer(), []
     for seed in range(150):
         if len((result := solve(noisy(clean, seed=seed))).lines) == len(BRIGHT):
-            rows.append([each[:3] for each in photometer.measure(result, places)])
+            rows.append([each[:3] for each in photometer.measure(result, places, 0.0)])
     assert len(rows) > 140
     area, sigma, noise = np.transpose(rows, (2, 0, 1))
     assert np.mean(abs(area - true) < 2 * sigma) > 0.93
@@ -70,7 +70,7 @@ def test_a_step_a_spike_and_a_hole_are_no_lines():
     values[240] += 500
     values[(LONG_AXIS > 80) & (LONG_AXIS < 90)] = np.nan
     result = solver(LONG_AXIS, **SMOOTH).solve(values)
-    after_step, on_spike, in_hole, outside = Photometer().measure(result, [35.6, 60, 85, 130])
+    after_step, on_spike, in_hole, outside = Photometer().measure(result, [35.6, 60, 85, 130], 0.0)
     for intensity, sigma, *_ in (after_step, on_spike):
         assert abs(intensity) < 3 * sigma < 6
     assert "masked" in on_spike[3]
@@ -80,7 +80,7 @@ def test_a_step_a_spike_and_a_hole_are_no_lines():
 def test_no_answer_depends_on_earlier_scans_or_on_the_process():
     solve, photometer = solver(**SMOOTH).solve, Photometer()
     first, second = solve(noisy(spectrum([20], 500))), solve(noisy(spectrum(np.arange(5, 55, 2), 100), seed=1))
-    expected = Photometer().measure(first, [21, 40])
-    photometer.measure(second, [2, 21, 30, 58])
-    assert photometer.measure(first, [21, 40]) == expected
-    assert photometer.measure(pickle.loads(pickle.dumps(first)), [21, 40]) == expected
+    expected = Photometer().measure(first, [21, 40], 0.0)
+    photometer.measure(second, [2, 21, 30, 58], 0.0)
+    assert photometer.measure(first, [21, 40], 0.0) == expected
+    assert photometer.measure(pickle.loads(pickle.dumps(first)), [21, 40], 0.0) == expected

@@ -23,7 +23,7 @@ class Stage:
         self.tracker.config = msgspec.convert(tables, AnalysisTables).load(None)
 
     def __call__(self, values, **settings):
-        tracked = self.tracker.track(self.solver.solve(values), self.calibration, settings=settings)
+        tracked = self.tracker.track(self.solver.solve(values), self.calibration, "", settings or {}, None)
         self.result = tracked.result
         assert not any(self.warnings.values())
         return tracked.as_dict()

@@ -1,14 +1,14 @@
 import pytest
 
 from linestream.tracking.alarms import Alarms
-from linestream.tracking.fields import reading, unmeasured
+from linestream.tracking.fields import BLANKS, unmeasured
 from linestream.tracking.tables import AlarmTable
 from linestream.tracking.tracked import AlarmEvent
 
 READINGS = {
-    "x": reading("line", detected=True, intensity=9.0, position=5.0),
-    "X": reading("line", detected=True, intensity=99.0, position=7.0),
-    ".": reading("line", intensity=0.1),
+    "x": BLANKS["line"] | {"detected": True, "intensity": 9.0, "position": 5.0},
+    "X": BLANKS["line"] | {"detected": True, "intensity": 99.0, "position": 7.0},
+    ".": BLANKS["line"] | {"intensity": 0.1},
     "?": unmeasured("line"),
 }
 

@@ -14,7 +14,8 @@ ARGON = [696.543, 706.722, 738.398, 750.387, 763.511, 794.818, 801.479, 811.531,
 
 def table(positions, width=1.0, intensities=None):
     lines = [Line(x, 0.001, y, 0.1) for x, y in zip(positions, intensities or [1.0] * len(positions), strict=True)]
-    (made := LineTable()).read(lines, [width] * len(lines), 0.0)
+    (made := LineTable()).read(lines, 0.0)
+    np.asarray(made.width)[:] = width
     return made
 
 
@@ -70,7 +71,7 @@ def test_an_axis_without_a_unit_is_in_nm_unless_it_starts_as_pixels_do(first, ex
     known, warnings = tuple(built_in_lines(["ar"], vacuum=False)), {}
     tracker = LineTracker(AnalysisConfig(Naming(known, known)), warnings.__setitem__)
     result = Result(tuple(Line(nm, 0.001, 1.0, 0.1) for nm in ARGON), axis=np.arange(first, 2048.0))
-    assert [line.name for line in tracker.track(result, calibration()).lines] == expected
+    assert [line.name for line in tracker.track(result, calibration(), "", {}, None).lines] == expected
     assert ("the axis is in pixels" in str(warnings["names"])) == (first == 0)
 
 

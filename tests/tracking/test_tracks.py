@@ -9,7 +9,8 @@ from linestream.tracking.tracks import Tracks
 def follow(tracker, scan, period=0):
     """A scan has positions, or pairs of position and intensity. The FWHM is 1."""
     pairs = [line if isinstance(line, tuple) else (line, 100.0) for line in scan]
-    (table := LineTable()).read([Line(x, 0.01, z, 1.0) for x, z in pairs], [1.0] * len(pairs), period)
+    (table := LineTable()).read([Line(x, 0.01, z, 1.0) for x, z in pairs], period)
+    np.asarray(table.width)[:] = 1.0
     return tracker.follow(table)
 
 

@@ -6,7 +6,7 @@ from synthetic import AXIS, ORDER, airy, noisy, spectrum
 
 from linestream import Solver, parse_calibration
 from linestream.sim_instrument.scenes import make_scene
-from linestream.tracking.fields import FIELDS, reading
+from linestream.tracking.fields import BLANKS, FIELDS
 
 ROUGH = {"tolerance": 0.03, "background": "smooth", "detector": ""}
 
@@ -21,7 +21,7 @@ def test_a_found_line_is_reported_as_it_stands_in_the_result(stage):
     assert shared >= {"intensity", "intensity_sigma", "position", "track"}
     assert [(each["found"], each["detected"]) for each in watched.values()] == [(1, 1), (0, 0), (0, 0)]
     assert (watched["blank"]["position"], watched["strict"]["flags"]) == (None, ("blended",))
-    assert all(list(each) == list(reading("line")) for each in watched.values())
+    assert all(list(each) == list(BLANKS["line"]) for each in watched.values())
 
 
 @pytest.mark.parametrize("settings", [{}, ROUGH], ids=["exact", "rough"])

@@ -38,5 +38,6 @@ def test_wavelengths_on_an_axis_of_frequencies_are_named_as_a_fault(bench, cli):
 def test_names_are_in_the_medium_of_the_calibration_unless_the_config_says_otherwise(tmp_path, table, name):
     (config := tmp_path / "names.toml").write_text(f'[names]\nspecies = ["ar"]\n{table}')
     namer = load_analysis(config)[0].naming.namer("nm", "vacuum")
-    (lines := LineTable()).read([Line(763.72, 0.001, 1.0, 0.1)], [0.1], 0.0)
+    (lines := LineTable()).read([Line(763.72, 0.001, 1.0, 0.1)], 0.0)
+    lines.width[0] = 0.1
     assert namer.name(lines) == [name]
