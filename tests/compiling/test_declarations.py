@@ -153,3 +153,18 @@ def test_arithmetic_on_lanes_is_written_as_calls(build):
 def test_a_function_that_would_always_take_the_gil_is_refused(build):
     with pytest.raises(AssertionError, match="grow would take the GIL"):
         build(**{"linestream.growing": f"{MARK}\ndef grow() -> None:\n    with cython.gil:\n        room = []\n"})
+
+
+def test_what_is_no_c_type_is_a_python_object_and_a_function_that_returns_one_holds_the_gil(build):
+    files = build(
+        **{
+            "linestream.aliases": f"{MARK}\nReading = dict[str, float]\ndef rank(at: int) -> int: ...",
+            "linestream.readers": f"{MARK}\nfrom linestream.aliases import Reading, rank\n"
+            "def read(keys: Reading, by: dict[int, int], at: float | None) -> tuple[int, ...]: ...",
+        }
+    )
+    assert lines_of(files["readers.pxd"])[-2:] == [
+        "from linestream.aliases cimport rank",
+        "cpdef tuple read(object keys, dict by, object at)",
+    ]
+    assert "from linestream.aliases import Reading" in lines_of(files["readers.py"])
