@@ -1,11 +1,13 @@
 # Compiled by Cython.
-"""All that the objective takes from the scan itself: weights, priors on shape, the background's stiffness, penalties.
+"""All that the objective takes from the scan itself: weights, priors on shape, the background's prior, and penalties.
 
-It is measured on a fit of the seeds, which follow from the samples alone, and is held still while the search lowers it.
+The background's prior follows from the samples alone, and the rest from a fit of the seeds. It is held still while the
+search lowers it.
 """
 
 from typing import Any, Final
 
+from linestream.solver.core.background.envelope import Envelope
 from linestream.solver.core.components import ComponentList
 from linestream.solver.core.fit.model import Model
 from linestream.solver.core.fit.steps import Steps
@@ -18,6 +20,7 @@ from linestream.solver.core.scan.samples import POOR_SCAN, Samples
 from linestream.solver.core.search.peak_seeds import PeakSeeds
 from linestream.solver.core.search.penalties import Penalties
 from linestream.solver.core.search.seeds import Seeds
+from linestream.solver.core.search.sharpness import is_too_sharp
 from linestream.solver.core.search.sweep import Search
 from linestream.solver.core.shape.peaks import PeakFinder
 
@@ -30,6 +33,7 @@ RESEEDING_EXCESS: Final = 4.0  # of the variance over what the seeds were chosen
 
 class Objective:
     noise: Noise
+    envelope: Envelope
     shape_error: ShapeError
     penalties: Penalties
     search: Search
@@ -45,6 +49,7 @@ class Objective:
     def __init__(self, model: Model, matched: MatchedFilter, seeder: Any, rules: Any) -> None:
         self.model = model
         self.scan = model.scan
+        self.envelope = Envelope(model.background, model.scan, model.shape)
         self.noise = Noise(model, matched)
         self.shape_error = ShapeError(model, matched)
         self._peaks = PeakFinder(model.optics, model.scan, matched, rules.widest_line)
@@ -59,38 +64,37 @@ class Objective:
     def measure(self) -> bool:
         """Seeds the model and sets the objective, after `Noise.begin`. Returns False if a fit is too large."""
         self.model.shape.set_tolerance(self.tolerance)
-        fitted = self._fit_seeds()
-        if (
-            fitted
-            and not (self.tolerance or len(self.model.optics.edges))
-            and self.shape_error.is_too_sharp(self.noise.variance)
-        ):
+        if not self._fit_seeds():
+            return False
+        if not (self.tolerance or len(self.model.optics.edges)) and is_too_sharp(self.model, self.noise.variance):
             self.scan.flags |= POOR_SCAN
             self.model.shape.set_tolerance(MISMATCH_TOLERANCE)
-            fitted = self._fit_seeds()
-        if not fitted:
+            if not self._fit_seeds():
+                return False
+        if self.noise.confirm_correlation() and not self._fit_seeds():
             return False
+        guess = self.noise.excess * self.noise.correlation
         self._learn_noise(True)
-        if self.noise.excess * self.noise.correlation > RESEEDING_EXCESS:
+        if self.noise.excess * self.noise.correlation > RESEEDING_EXCESS * guess:
             if not self._fit_seeds():
                 return False
             self._learn_noise(True)
         self._learn_shape(True)
-        self.model.adapt_background()
         self.search.prune()
-        if self.model.shape.exact:
-            return True
-        # The seeds that only the measured noise shows, and a fit in which the blends have their own widths
+        if not self.model.shape.exact:
+            self._seed_again()
+        return True
+
+    def _seed_again(self) -> None:
+        """Adds the steps and peaks that only the measured noise shows."""
         self._new_steps.count = 0
         self._steps.seed_again(self.noise.variance, self._new_steps)
         self.model.adopt(self._new_steps)
-        if self.seed_peaks(True) or self._new_steps.count:
-            self.model.adapt_background()
-        if not self.model.fit_and_infer(ROUGH_STEPS, ROUGHLY_CONVERGED):
-            return False
-        self.renew()
-        self.model.adapt_background()
-        return True
+        if self._new_steps.count:
+            self.envelope.find(self.model.components)
+        self.seed_peaks(True)
+        self.shape_error.follow_lines()
+        self.weigh()
 
     def seed_peaks(self, anew: bool) -> bool:
         """Gives a line to each peak that a fitted model lacks, and returns whether there was any.
@@ -98,14 +102,14 @@ class Objective:
         The peaks must be found `anew` if the samples or their noise have changed.
         """
         if anew:
-            self._peaks.find(self.noise.under_peaks)
+            self._peaks.find(self.noise.of_detector)
         return self._peak_seeds.seed(self.search.max_lines, True)
 
     def renew(self) -> None:
-        """Learns all but the background's stiffness from the present fit."""
+        """Learns the noise, the errors of shape and the penalties from the present fit."""
         self._learn_noise(False)
         self._learn_shape(False)
-        self._peaks.find(self.noise.under_peaks)
+        self._peaks.find(self.noise.of_detector)
 
     def follow_lines(self) -> None:
         """Renews the weights for lines whose intensities have changed. Nothing is learnt."""
@@ -127,8 +131,8 @@ class Objective:
         self._peaks.find(self.noise.variance)
         self._peak_seeds.seed(self.search.max_lines, False)
         self.shape_error.follow_lines()
+        self.envelope.find(self.model.components)
         self.weigh()
-        self.model.adapt_background()
         return self.model.fit_and_infer(ROUGH_STEPS, ROUGHLY_CONVERGED)
 
     def _learn_noise(self, of_seeds: bool) -> None:
@@ -146,9 +150,9 @@ class Objective:
         smallest = broadcast(1e300)
         for i in range(0, self.scan.padded, LANES):
             noise = load(self.noise.variance, i)
-            on_lines = load(self.noise.on_lines, i)
-            of_shape = at_least(load(self.shape_error.variance, i), on_lines)
-            precision = 1 / (noise + (of_shape - on_lines))
+            of_detector = load(self.noise.of_detector, i)
+            of_shape = at_least(load(self.shape_error.variance, i), noise - of_detector)
+            precision = 1 / (of_detector + of_shape)
             store(self.scan.weight, i, precision * load(self.scan.fit_mask, i))
             store(self.scan.valid_weight, i, precision * load(self.scan.valid_mask, i))
             store(self.scan.shape_share, i, precision * of_shape)
@@ -158,3 +162,4 @@ class Objective:
             min(lane(smallest, 0), lane(smallest, 1), lane(smallest, 2), lane(smallest, 3))
         )
         self.model.background.weigh(self.scan)
+        self.envelope.set_prior(self.noise.of_detector)

@@ -45,9 +45,6 @@ class Component:
     usual_log_width: Normal  # what a narrow line at this place may have
     usual_wings: Normal
     usual_skew: Normal
-    shared_log_width: float  # the standard deviation, within each of those, that its neighbours have in common with it
-    shared_wings: float
-    shared_skew: float
 
     # From the last fit of the whole scan
     information: float  # the χ² that it explains while all else stands still

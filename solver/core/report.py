@@ -53,8 +53,7 @@ HUMP_REACH: Final = 4.0  # widths
 MAX_HIDDEN: Final = 0.35  # of its area: two such sigmas cover the Lorentzian whose wings are all in the background
 # d(H + εM)⁻¹/dε = −H⁻¹MH⁻¹. A step of this size errs by under 1 % in a sigma, and leaves digits enough.
 NOISE_STEP: Final = 0.02
-MIN_FITTED_SHARE: Final = 0.15  # of the noise of an area that is summed: that of the wings and of the background
-SUM_CORRELATION: Final = 0.8  # of that with the sum, between none for the wings and all for the core
+SUM_CORRELATION: Final = 0.8  # of the fit's noise with that of a plain sum of the samples
 # A Voigt profile's FWHM is VOIGT_LINEAR · L + √(VOIGT_SQUARE · L² + G²).
 VOIGT_LINEAR: Final = 0.5346
 VOIGT_SQUARE: Final = 0.2166
@@ -74,6 +73,7 @@ class Reporter:
         ComponentList  # fitted as lines, but part of the background: the corners of soft steps, and the widest bands
     )
     _samples_per_bin: int
+    _under: Floats  # the variance of the background under each line
     _penalties: Penalties
     _reported: ComponentList
     factor: Floats  # of the final normal equations, as in `Skyline`
@@ -91,7 +91,7 @@ class Reporter:
         self.matched = matched
         self.lines = array_of("Report", 1)
         self.component = np.zeros(1, np.intp)
-        self.factor = np.zeros(1)
+        self.factor, self._under = np.zeros((2, 1))
         self.fit_state = FitState(model, noise)
         self.corners = ComponentList(4)
         self._reported = ComponentList(16)
@@ -103,6 +103,7 @@ class Reporter:
             with cython.gil:
                 self.component = np.zeros(2 * self.model.components.count + 1, np.intp)
                 self.factor = np.zeros(2 * self.model.fit.system.entries)
+                self._under = np.zeros(len(self.component))
                 self.lines = array_of("Report", len(self.component))
         copy(self.factor, self.model.fit.system.factor, 0, self.model.fit.system.entries)
         self.fit_state.keep()
@@ -213,9 +214,7 @@ class Reporter:
         if self._sums_residual(row):
             self.lines[row].intensity += clamp(self._area_in_residual(line), -0.5 * area * line.area, area * line.area)
         self.lines[row].height = self.optics.height(line)
-        self.lines[row].snr = self.lines[row].height / sqrt(
-            self._samples_per_bin * (self.noise.variance[line.sample] - self.noise.on_lines[line.sample])
-        )
+        self.lines[row].snr = self.lines[row].height / sqrt(self._samples_per_bin * self.noise.of_detector[line.sample])
         self.lines[row].background = self.model.continuum[line.sample]
         log_width = own_log_width(line)
         sigma = widening * sqrt(line.log_width_variance + line.usual_log_width.variance) if line.kind == BROAD else 0.0
@@ -247,7 +246,10 @@ class Reporter:
         hump = self._hump_under(line) / line.area
         if line.kind == NARROW:
             return _hypot(share, _hypot(UNSEEN_WINGS * line.wings, min(0.5 * abs(hump), MAX_HIDDEN)))
-        return _hypot(share, (1 - kept_shape(line)) * _hypot(UNSEEN_WINGS, clamp(hump, 0.0, MAX_HIDDEN)))
+        return _hypot(
+            share,
+            (1 - kept_shape(line)) * _hypot(UNSEEN_WINGS, clamp(hump, 0.0, MAX_HIDDEN)),
+        )
 
     def _hump_under(self, line: Component) -> float:
         """Returns the area of the background over its chord, which may be the line's own."""
@@ -280,17 +282,21 @@ class Reporter:
             total += self._share_in_area(line, i) * self.scan.residual[i]
         return total
 
-    def _noise_with_residual(self, line: Component, of_fit: float) -> float:
+    def _noise_with_residual(self, line: Component, of_fit: float, of_background: float) -> float:
         """With that, the area is in part a plain sum of the samples, and the fit's own noise counts for less."""
         low, high = self.optics.span(line.position, BLENDING_GAP * width_of(line))
         summed = 0.0
+        length = 0.0
         variance = 0.0
         for i in range(low, high):
             share = self._share_in_area(line, i)
+            length += share
             summed += share * (self.scan.values[i] - self.scan.residual[i] - self.model.continuum[i])
             variance += share * share * self.noise.variance[i]
-        left = max(1 - summed / line.area, MIN_FITTED_SHARE) * of_fit
-        return sqrt(left * left + variance + 2 * SUM_CORRELATION * left * sqrt(variance))
+        left = max(1 - summed / line.area, 0.0) * of_fit
+        return sqrt(
+            left * left + variance + 2 * SUM_CORRELATION * left * sqrt(variance) + (length * of_background) ** 2
+        )
 
     def _own_width(self, line: Component, log_width: float) -> float:
         """Between the Gaussian and the Lorentzian that would widen the instrument's shape so much, by `wings`.
@@ -354,6 +360,10 @@ class Reporter:
 
     def _separate_noise(self) -> None:
         """The covariance that the detector's noise N alone causes is H⁻¹ JᵀWNWJ H⁻¹, where H is the normal matrix."""
+        for row in range(self.count):
+            self._under[row] = self.model.fit.system.variance(
+                self._row_under(self.model.components.items[self.component[row]])
+            )
         for i in range(self.scan.size):
             raised = 1 + NOISE_STEP * self.scan.weight[i] * self.noise.variance[i]
             self.scan.weight[i] *= raised
@@ -369,10 +379,19 @@ class Reporter:
             if not is_band(line):  # under a band, the noise also decides how flexible the background is
                 self.lines[row].intensity_noise *= self._noise_over_sigma(line.area_variance, line.row + AREA)
                 if self._sums_residual(row):
-                    noise = self._noise_with_residual(line, self.lines[row].intensity_noise)
+                    noise = self._noise_with_residual(
+                        line,
+                        self.lines[row].intensity_noise,
+                        sqrt(self._under[row]) * self._noise_over_sigma(self._under[row], self._row_under(line)),
+                    )
                     self.lines[row].intensity_noise = min(noise, self.lines[row].intensity_sigma)
             if not len(self.optics.edges):
                 self.lines[row].position_noise *= self._noise_over_sigma(line.position_variance, line.row + POSITION)
+
+    def _row_under(self, line: Component) -> int:
+        """Returns the row of the background's coefficient that counts most at a line."""
+        spline = self.model.background.is_spline
+        return self.model.fit.jacobian.coefficient_row[floor(self.model.background.place[line.sample] + 1.5) * spline]
 
     def _noise_over_sigma(self, variance: float, row: int) -> float:
         return sqrt(clamp((variance / self.model.fit.system.variance(row) - 1) / NOISE_STEP, 1e-12, 1.0))

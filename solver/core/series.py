@@ -10,14 +10,15 @@ from typing import Final
 import numpy as np
 
 from linestream.solver.core.components import ComponentList
-from linestream.solver.core.fit.model import Model
+from linestream.solver.core.fit.model import Model, is_band
 from linestream.solver.core.numerics.primitives import Floats, exp, fill, floor, sqrt
 from linestream.solver.core.objective import ROUGH_STEPS, ROUGHLY_CONVERGED, Objective
 from linestream.solver.core.records import BROAD, NARROW, Component
 from linestream.solver.core.scan.matched_filter import TAPS, MatchedFilter
 from linestream.solver.core.scan.samples import Samples
-from linestream.solver.core.search.penalties import CLEAR_LINE, Penalties
+from linestream.solver.core.search.penalties import CLEAR_LINE, CREDIT, Penalties
 from linestream.solver.core.search.sweep import CONVERGED, MAX_STEPS, significance_of
+from linestream.solver.core.shape.kernel import width_of
 
 MIN_LIKENESS: Final = 0.7  # correlation of a scan with the last one's lines, under which its source has changed
 MAX_CHANGED_SHARE: Final = 0.3  # of the clear lines, that may have halved or doubled
@@ -96,6 +97,7 @@ class Series:
     def follow(self) -> bool:
         """Fits the remembered model to the new scan and mends it. Returns False if the scan must be solved afresh."""
         self._objective.search.drop_spikes()
+        self._objective.envelope.find(self._model.components)
         self._objective.weigh()
         if not self._model.refit(ROUGH_STEPS, CONVERGED) or self._has_changed_widely():
             return False
@@ -124,7 +126,6 @@ class Series:
     def _search(self, renewing: bool) -> bool:
         if self._objective.seed_peaks(True):
             self._objective.follow_lines()
-            self._model.adapt_background()
             if not self._model.refit(ROUGH_STEPS, ROUGHLY_CONVERGED):
                 return False
         self._objective.follow_lines()
@@ -233,7 +234,7 @@ class Series:
         for k in range(1, self._matched.cells - 1):
             mean = self._mean_score[k]
             scans = floor(self._averaged[k])
-            if scans * mean * mean < CLEAR_LINE * self._penalties.line or mean < max(
+            if scans * mean * mean < CREDIT * self._penalties.line or mean < max(
                 self._mean_score[k - 1], self._mean_score[k + 1], 0.0
             ):
                 continue
@@ -241,9 +242,19 @@ class Series:
             if (
                 mean * mean > self._penalties.of_mean(sample)
                 and self._model.components.count < self._objective.search.max_lines
+                and not self._is_on_broad_line(self._matched.centre[k])
             ):
                 self._add_line(self._matched.centre[k], sample, mean, scans)
                 fill(self._mean_score, 0.0, max(k - TAPS, 0), min(k + TAPS + 1, self._matched.cells))
+
+    def _is_on_broad_line(self, position: float) -> bool:
+        """A lasting misfit in the core of a broad line is that line's own profile."""
+        after = self._model.components.first_from(position)
+        for j in range(max(after - 1, 0), min(after + 1, self._model.components.count)):
+            line = self._model.components.items[j]
+            if line.kind == BROAD and not is_band(line) and abs(line.position - position) < width_of(line):
+                return True
+        return False
 
     def _add_line(self, position: float, sample: int, significance: float, scans: int) -> None:
         height = significance / sqrt(self._scan.weight[sample] * self._model.optics.density[sample] + 1e-300)

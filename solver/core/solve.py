@@ -23,8 +23,6 @@ from linestream.solver.core.search.penalties import Penalties
 from linestream.solver.core.search.sweep import CONVERGED, MAX_STEPS, MIN_GAIN, Search
 from linestream.solver.core.series import Series
 
-GROWING: Final = 0.02  # share by which the lines grow in number if the fit that the noise was learnt from lacked some
-
 MAX_EXCESS: Final = 2.0  # of the variance over the stated one
 MAX_CORRELATION: Final = 10.0
 POOR_CHI2: Final = 2.0  # with 5 sigmas of its own scatter added
@@ -118,8 +116,8 @@ class Core:
         self.bad_samples.find_spikes(self.noise.variance)
         self.scan.update_masks()
         if self.objective.tolerance:
-            self.noise.upper_bound(self._scratch)
-            self._dips.mask(self._scratch)
+            self.noise.guess_correlation()
+            self._dips.mask(self.noise.variance)
         self._had_dips = self.scan.flags & DIPS != 0
         if not (self.objective.measure() and self.search.run(MIN_GAIN) and self._renew_and_search()):
             return False
@@ -136,27 +134,19 @@ class Core:
         return self.model.fit_and_infer(MAX_STEPS, CONVERGED)
 
     def _renew_and_search(self) -> bool:
-        """The objective is renewed once, or twice if lines that were missing may have passed for correlated noise."""
+        """Renews the objective once, since the first lacked some lines."""
         exact = self.model.shape.exact
         if exact and self.objective.seed_peaks(not self._is_as_stated()):  # a band is then the last reading to be tried
-            self.model.adapt_background()
             if not self.model.fit_and_infer(ROUGH_STEPS, ROUGHLY_CONVERGED):
                 return False
         elif exact and self._is_as_stated():
             return True
-        for _ in range(2):
-            self.objective.renew()
-            if exact:
-                if self.search.drop_spikes():  # they may have patched missing lines; the search puts back the real ones
-                    self.search.forget()
-                self.objective.seed_peaks(False)
-                self.model.adapt_background()
-            before = self.model.components.count
-            if not self.search.run(MIN_GAIN):
-                return False
-            if self.noise.correlation == 1 or self.model.components.count <= (1 + GROWING) * before:
-                break
-        return True
+        self.objective.renew()
+        if exact:
+            if self.search.drop_spikes():  # they may have patched missing lines; the search puts back the real ones
+                self.search.forget()
+            self.objective.seed_peaks(False)
+        return self.search.run(MIN_GAIN)
 
     def _is_as_stated(self) -> bool:
         """Returns whether the noise was as stated and all components are plain lines, which leaves nothing to learn."""

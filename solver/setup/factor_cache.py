@@ -12,7 +12,7 @@ import numpy as np
 from linestream.base.arrays import Array
 from linestream.base.files import write_atomically
 
-MAGIC = b"linestream factor 1\n"
+MAGIC = b"linestream factor 2\n"
 MAX_IN_MEMORY, MAX_ON_DISK = 4, 32
 
 log = logging.getLogger(__name__)

@@ -20,6 +20,8 @@ WIDEST_SHARE_OF_SCAN = 0.1
 WIDEST_EXACT_LINE = 6.0
 # The search knows only roughly what a line with a width of its own looks like, and would split it to match its shape.
 MIN_TOLERANCE_FOR_WIDTHS = 0.005
+MIN_VOUCHING_PLACES = 5
+MAX_VOUCHED_GAP = 0.25  # of the calibrated span
 
 
 class Rules(NamedTuple):
@@ -67,6 +69,10 @@ def _calibrated_span(calibration: Calibration, sampling: Sampling) -> tuple[floa
         places = [position for position, _ in response.fwhm.table]
     if len(places) < 2 or response.fsr:
         return -1e9, 1e9
+    places = sorted(places)
+    if len(places) > MIN_VOUCHING_PLACES:  # nothing vouches for an outermost line that stands far from the next
+        far = MAX_VOUCHED_GAP * (places[-1] - places[0])
+        places = places[places[1] - places[0] > far : len(places) - (places[-1] - places[-2] > far)]
     return (min(places) - sampling.origin) / sampling.unit, (max(places) - sampling.origin) / sampling.unit
 
 

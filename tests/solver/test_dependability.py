@@ -19,6 +19,15 @@ def test_no_obvious_peak_is_lost_to_a_loose_or_wrong_calibration(fwhm, tolerance
     assert abs(found - positions[:, None]).min(axis=1) == pytest.approx(0, abs=0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_area_of_a_band_with_a_shoulder_is_within_its_sigmas(seed):
+    clean = 1000 + spectrum([150], 1e5, AXIS, 4.5, "voigt") + spectrum([145.8], 3e4, AXIS, 3.5, "voigt")
+    result = solver(AXIS, **DEFAULTS).solve(noisy(clean + spectrum([40, 90, 220], 1e4, AXIS), 50, seed))
+    near = abs(column(result, "position") - 148) < 8
+    sigma = np.linalg.norm(column(result, "intensity_sigma")[near])
+    assert abs(column(result, "intensity")[near].sum() - 1.3e5) < 2 * sigma < 0.7 * 1.3e5
+
+
 def test_the_snr_of_a_bright_line_is_not_capped_by_errors_of_its_shape():
     axis = np.arange(0, 120, 0.25)
     clean = spectrum(np.arange(10, 115, 13.1), 1e4, axis)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
 from scipy.special import erf
 from synthetic import PROFILES, column
 
@@ -67,6 +68,16 @@ def test_a_crowd_that_leaves_no_quiet_place_is_not_taken_for_noise(jitter):
     positions = np.arange(0.8, 299, 1.5) + rng.uniform(-jitter, jitter, 199)
     result = SOLVER.solve(lines(positions, rng.uniform(100, 300, 199)) + white(0))
     assert count_false([result], positions) == 0
+
+
+@pytest.mark.parametrize("gap", [0.7, 1.0])
+def test_no_summit_is_lost_in_a_dense_crowd_that_fills_the_scan(gap):
+    rng = np.random.default_rng(0)
+    positions = np.arange(0.8, 299, gap)
+    clean = lines(positions + rng.uniform(-0.3, 0.3, positions.size), rng.uniform(100, 300, positions.size))
+    summits = AXIS[find_peaks(clean, prominence=50)[0]]
+    found = column(SOLVER.solve(clean + white(0)), "position")
+    assert abs(found - np.c_[summits]).min(axis=1) == pytest.approx(0, abs=0.7)
 
 
 def test_a_short_gap_vouches_for_a_crowd_that_looks_like_noise():

@@ -1,11 +1,11 @@
 # Compiled by Cython.
-"""How much the background has to bend, place by place: the third differences of the scan less its lines."""
+"""How much the background has to bend, place by place: the third differences of its lower envelope."""
 
 from typing import Final
 
 import numpy as np
 
-from linestream.solver.core.background.spline import BAND, EMPTY_WEIGHT, Background
+from linestream.solver.core.background.spline import BAND
 from linestream.solver.core.numerics.lanes import LANES, Lanes, at_least, broadcast, lanes_of, load, store
 from linestream.solver.core.numerics.primitives import Floats, fill
 
@@ -16,25 +16,28 @@ BEND_ALLOWANCE: Final = 4 / 0.4
 
 
 class Curvature:
-    _background: Background
+    _intervals: int
     _weight: Floats  # (intervals,) of the block of intervals that begins at each
-    _level: Floats  # the signal, and the place, summed with the weights
+    _level: Floats  # the level, and the place, summed with the weights
     _centre: Floats
     _excess: Floats  # (stencils,) of each third difference's square over what noise explains
 
-    def __init__(self, background: Background) -> None:
-        self._background = background
-        self._weight, self._level, self._centre, self._excess = np.ones((4, background.size + LANES))
+    def __init__(self, intervals: int) -> None:
+        self._intervals = intervals
+        self._weight, self._level, self._centre, self._excess = np.ones((4, intervals + BAND + LANES))
 
-    def measure(self, signal: Floats, weight: Floats, out: Floats) -> None:
-        """The variance that each third difference of the coefficients needs to follow `signal`.
+    def measure(self, level: Floats, centre: Floats, weight: Floats, out: Floats) -> None:
+        """Writes the variance that each third difference of the coefficients needs to follow the intervals' levels.
 
-        The signal's own third differences are taken at every scale. Each that stands above the noise counts as far as
-        its stencil reaches. `weight` is low under the lines, where `signal` only repeats the last fit.
+        The levels' own third differences are taken at every scale. Each that stands above the noise counts as far as
+        its stencil reaches.
         """
-        intervals = self._background.intervals
-        fill(out, 0.0, 0, self._background.size)
-        self._sum_intervals(signal, weight)
+        intervals = self._intervals
+        fill(out, 0.0, 0, len(out))
+        for m in range(intervals):
+            self._weight[m] = weight[m]
+            self._level[m] = weight[m] * level[m]
+            self._centre[m] = weight[m] * centre[m]
         length: int = 1
         while BAND * length <= intervals:
             self._measure_scale(length, out)
@@ -44,20 +47,9 @@ class Curvature:
                 store(self._centre, m, load(self._centre, m) + load(self._centre, m + length))
             length *= 2
 
-    def _sum_intervals(self, signal: Floats, weight: Floats) -> None:
-        for m in range(self._background.intervals):
-            self._weight[m] = EMPTY_WEIGHT
-            self._level[m] = 0.0
-            self._centre[m] = EMPTY_WEIGHT * (m + 0.5)
-        for i in range(len(self._background.place)):
-            m = self._background.interval[i]
-            self._weight[m] += weight[i]
-            self._level[m] += weight[i] * signal[i]
-            self._centre[m] += weight[i] * self._background.place[i]
-
     def _measure_scale(self, length: int, out: Floats) -> None:
         """By the divided differences of the means of four blocks, each of `length` intervals."""
-        last = self._background.intervals - BAND * length
+        last = self._intervals - BAND * length
         stride = max(length // 2, 1)
         stencils = (last + stride - 1) // stride + 1
         for s in range(0, stencils, LANES):

@@ -19,14 +19,13 @@ from linestream.solver.core.numerics.lanes import (
     shifted,
     store,
 )
-from linestream.solver.core.numerics.primitives import Floats, Indices, fill, sqrt
+from linestream.solver.core.numerics.primitives import Floats, Indices, fill
 from linestream.solver.core.scan.samples import Samples
 
 BAND: Final = 4  # coefficients that overlap at a sample, and that a third difference spans
 # A penalty of λ times a coefficient's weight in the data passes half periods over π · λ^(1/6) knots.
 MIN_STIFFNESS: Final = 1e-3  # as good as none
 MAX_STIFFNESS: Final = 1e8  # 68 knots; more would leave the normal equations under seven digits
-ANCHOR_SIGMAS: Final = 10.0  # a thousandth of the weight of the samples themselves
 EMPTY_WEIGHT: Final = 1.0  # of an interval with no usable sample, so that the spline stays tied across it
 
 
@@ -47,11 +46,8 @@ class Background:
     anchor_weight: Floats
     gram: Floats  # [BAND · k + d]: the weighted product of columns k and k + d
     projection: Floats  # [k]: the weighted product of column k and the residual
+    weight: Floats  # (intervals,) of the samples in each
     _scratch: Floats
-    _weight: Floats  # these are (intervals,)
-    _most_weight: Floats
-    _lowest: Floats
-    _highest: Floats
 
     def __init__(self, basis: Any) -> None:
         samples = len(basis.place)
@@ -67,7 +63,7 @@ class Background:
         self.start = np.searchsorted(interval, np.arange(self.intervals + 1))
         room = self.size + BAND
         self.coefficients, self.stiffness, self.projection, self.anchor, self.anchor_weight = np.zeros((5, room))
-        self._scratch, self._weight, self._most_weight, self._lowest, self._highest = np.zeros((5, room))
+        self._scratch, self.weight = np.zeros((2, room))
         self.gram = np.zeros(BAND * room)
 
     def touching(self, low: int, high: int) -> tuple[int, int]:
@@ -126,12 +122,9 @@ class Background:
         self.add_gram(scan.valid_weight, 0, scan.size, 1.0, self.gram, 0)
         for m in range(self.intervals if self.is_spline else 0):
             total = EMPTY_WEIGHT
-            most = 0.0
             for i in range(self.start[m], self.start[m + 1]):
                 total += scan.valid_weight[i]
-                most = max(most, scan.valid_weight[i])
-            self._weight[m] = total
-            self._most_weight[m] = most
+            self.weight[m] = total
 
     def project(self, scan: Samples, low: int, high: int) -> None:
         """Renews `projection` after the residual has changed at these samples."""
@@ -162,37 +155,8 @@ class Background:
         """The coefficients from this one on hold the spline's rise across a step before `sample`."""
         return self.interval[sample] + BAND // 2
 
-    def _find_extremes(self, scan: Samples) -> None:
-        """Of the samples in each interval, for `anchor_to_floor`."""
-        for m in range(self.intervals):
-            lowest = 2.0
-            highest = 0.0
-            for i in range(self.start[m], self.start[m + 1]):
-                lowest = min(lowest, scan.values[i] + 2 * (1 - scan.valid_mask[i]))
-                highest = max(highest, scan.values[i])
-            self._lowest[m] = lowest
-            self._highest[m] = highest
-
     def allow(self, bends: Floats) -> None:
         """Sets `stiffness` from the variance that each third difference needs."""
         for m in range(self.intervals):
-            stiffness = 1 / (bends[m] + 1 / (MAX_STIFFNESS * self._weight[m]))
-            self.stiffness[m] = max(stiffness, MIN_STIFFNESS * self._weight[m])
-
-    def anchor_to_floor(self, scan: Samples) -> None:
-        """Keeps the spline from sinking far under the whole scan, where an even comb of lines could make up for it.
-
-        Each coefficient is tied to the lowest sample near it, as loosely as the highest stands above the scan's floor.
-        """
-        self._find_extremes(scan)
-        for k in range(self.size):
-            lowest = 2.0
-            highest = 0.0
-            weight = 0.0
-            for d in range(BAND):
-                m = min(max(k - d, 0), self.intervals - 1)
-                lowest = min(lowest, self._lowest[m])
-                highest = max(highest, self._highest[m])
-                weight = max(weight, self._most_weight[m])
-            self.anchor[k] = lowest
-            self.anchor_weight[k] = weight / (ANCHOR_SIGMAS + highest * sqrt(weight)) ** 2
+            stiffness = 1 / (bends[m] + 1 / (MAX_STIFFNESS * self.weight[m]))
+            self.stiffness[m] = max(stiffness, MIN_STIFFNESS * self.weight[m])

@@ -97,9 +97,9 @@ class Jacobian:
         for i in range(block.low, block.high, LANES):
             store(out, i, load(out, i) + area * load(self.values, block.start + i - block.low))
 
-    def arrange(self, system: Skyline, first: int, last: int, full_rows: int) -> bool:
-        """Lays out the normal equations of the components, coefficients `first` to `last`, and further unknowns."""
-        rows = last - first + full_rows
+    def arrange(self, system: Skyline, first: int, last: int) -> bool:
+        """Lays out the normal equations of the components and of coefficients `first` to `last`."""
+        rows = last - first
         for j in range(self.count):
             place = j
             while place > 0 and self.columns[self.order[place - 1]].high > self.columns[j].high:
@@ -119,8 +119,6 @@ class Jacobian:
             self.coefficient_row[k] = row
             system.first[row] = self._group_row[max(k - BAND + 1, first)]
             row += 1
-        for further in range(row, rows):
-            system.first[further] = 0
         return system.lay_out()
 
     def _place_block(self, system: Skyline, b: int, row: int) -> int:

@@ -12,7 +12,6 @@ from linestream.solver.core.background.spline import BAND, Background
 from linestream.solver.core.components import ComponentList
 from linestream.solver.core.fit.background_prior import BackgroundPrior
 from linestream.solver.core.fit.jacobian import Jacobian
-from linestream.solver.core.fit.sharing import Sharing
 from linestream.solver.core.numerics.lanes import LANES, at_least, broadcast, lane_sum, load, round_down, round_up
 from linestream.solver.core.numerics.primitives import Floats, copy
 from linestream.solver.core.numerics.skyline import Skyline
@@ -31,7 +30,6 @@ class Window:
     jacobian: Jacobian
     background_prior: BackgroundPrior
     system: Skyline
-    sharing: Sharing
 
     low: int  # in whole lanes
     high: int
@@ -46,7 +44,6 @@ class Window:
         self.jacobian = Jacobian(optics, scan, background)
         self.background_prior = BackgroundPrior(background, scan)
         self.system = Skyline()
-        self.sharing = Sharing()
         self.weight, self._target = np.zeros((2, scan.padded))
 
     def open(self, free: ComponentList, low: int, high: int) -> None:
@@ -83,8 +80,6 @@ class Window:
             components.items[j].width = width_of(components.items[j])
             components.items[j].shape_cost = self.shape.cost(components.items[j]) if shaped else 0.0
             cost += components.items[j].shape_cost
-        if not self.whole:  # there each line must show its own shape, from which the trend is learnt
-            cost += self.sharing.correction(components)
         self.jacobian.work += 16.0 * (self.high - self.low)
         return cost + self.misfit(residual, self.low, self.high)
 
@@ -98,9 +93,7 @@ class Window:
 
     def assemble(self, components: ComponentList, residual: Floats) -> bool:
         """The normal equations at the state that was evaluated last. False if they are too large."""
-        if not self.jacobian.arrange(
-            self.system, self.background_prior.first, self.background_prior.last, self.sharing.rows
-        ):
+        if not self.jacobian.arrange(self.system, self.background_prior.first, self.background_prior.last):
             return False
         for k in range(self.scan.clipped_count):
             i = self.scan.clipped_samples[k]
@@ -112,7 +105,6 @@ class Window:
                 self.background_prior.assemble_step(self.system, self.jacobian, components, j)
             elif components.items[j].parameters > POSITION:
                 self._add_priors(components, j)
-        self.sharing.assemble(self.system, self.jacobian, components)
         for k in range(self.scan.clipped_count):
             i = self.scan.clipped_samples[k]
             if self.low <= i < self.high and self.weight[i]:

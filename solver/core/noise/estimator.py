@@ -12,7 +12,7 @@ from linestream.solver.core.fit.model import Model
 from linestream.solver.core.noise.correlation import Correlation
 from linestream.solver.core.noise.stencils import BINS_PER_FWHM, STENCILS_PER_BLOCK, Stencils
 from linestream.solver.core.numerics.lanes import LANES, at_least, at_most, broadcast, load, store
-from linestream.solver.core.numerics.primitives import Floats, clamp, fill, floor, quantile
+from linestream.solver.core.numerics.primitives import INFINITY, Floats, clamp, fill, quantile
 from linestream.solver.core.numerics.variances import PATTERNS, VarianceFit
 from linestream.solver.core.scan.matched_filter import MatchedFilter
 from linestream.solver.core.scan.samples import Samples
@@ -26,21 +26,20 @@ DARKEST_SHARE: Final = 0.02  # of the samples; a few that are darker still could
 LEVEL_STRIDE: Final = 5
 GAP_REACH: Final = 4  # samples on either side, most of which must be higher
 GAP_QUARTILE: Final = 0.062  # variances: the lower quartile of such squared differences in normal noise, by simulation
-GAP_MARGIN: Final = 3.0  # for the scatter of that estimate
-NO_GAPS: Final = 1e300
 # With fewer degrees of freedom, the lines that the seeds lack could cause any excess over the stated noise.
 MIN_PROVING_FREEDOM: Final = 8.0
 UNPROVED_EXCESS: Final = 1.1
+PLAIN_EXCESS: Final = 25.0  # more than lines leak through the stencils in half of a scan
 MIN_GAPS: Final = 16
-DETECTOR_RIPPLE: Final = 0.01  # of the continuum; deeper ripples are mostly lines too faint to be found
-OWN_SHARE: Final = 0.25  # of a line's own noise, which counts against its peak; a peak's bases have far less of it
+FAINT_SNR: Final = 7.0  # under this, a line's own shot noise matters to whether it is found
+SHOT_AS_GAIN: Final = 0.2
+MIN_FLOOR: Final = 0.8  # of the variance in the quietest block
 MAX_SHARE: Final = 0.1  # of the signal
 MIN_CUT_OFF: Final = 0.15  # of the samples; with fewer at zero, the noise shows all but a tenth of its size
 MAX_CUT_OFF: Final = 0.7
 CUT_OFF_POWER: Final = 1.5  # normal noise with a share p cut off keeps (1 − p) to this power of its variance, to 4 %
 MAX_NEXT_UP: Final = 0.2  # of the other samples; Poisson counts with so many zeros have a third or more at one
 STENCILS_PER_SCALE: Final = 24  # in each block for which the local scale is found
-PEDESTAL_REACH: Final = 6.0  # FWHM
 ON_LINE: Final = 5.0  # sigmas; a stencil on a higher line counts for a tenth of one in the local scale
 FLOOR: Final = 0
 SHOT: Final = 1
@@ -53,13 +52,12 @@ class Noise:
     scan: Samples
     variance: Floats  # (samples,) that of the white noise which would do as much harm to a line
     # (samples,) the part that the pixels' uneven gains may cause, which has a long tail. One scan tells that only
-    # poorly from shot noise, so half of the latter counts too.
+    # poorly from shot noise, so SHOT_AS_GAIN of the latter counts too.
     pattern: Floats
-    under_peaks: Floats  # (samples,) the part of `variance` against which a peak's prominence is judged
     stated: Floats  # (samples,) the variance that the scan itself states, or 0
     excess: float  # over what was stated
     correlation: float  # the variance at the scale of a line, over what the finest scale shows
-    on_lines: Floats  # (samples,) the part of `variance` that one scan cannot tell from errors of shape
+    of_detector: Floats  # (samples,) `variance` without the part that one scan cannot tell from errors of shape
     freedom: float  # of the estimate; 0 if the noise was stated
 
     _floor: float  # as stated for this scan, or UNKNOWN
@@ -67,7 +65,7 @@ class Noise:
     _polarity: float
     _zero: float  # the signal where the scaled scan reads 0, as stated
     _min_variance: float
-    _in_gaps: float
+    _step: float  # the least between two neighbouring samples
     _cut_off: float  # the variance of the floor that is hidden, over that which shows
     _stencils: Stencils
     _law: VarianceFit
@@ -76,7 +74,6 @@ class Noise:
     _dark: float  # the signal where the scaled scan reads 0, as stated or as the scan shows it
     _signal: Floats  # (samples,) the light
     _continuum: Floats  # the light without the lines
-    _swell: Floats  # the same without the pedestals of single lines
     _local: Floats  # the variance over the law's
     _scratch: Floats
     _factor: Floats
@@ -88,8 +85,7 @@ class Noise:
         self._stencils = Stencils(model.optics, model.scan)
         self._law = VarianceFit(size)
         self._correlation = Correlation(model, matched)
-        self.on_lines, self._continuum, self._swell, self._local = np.zeros((4, model.scan.padded))
-        self.stated, self.under_peaks = np.zeros((2, model.scan.padded))
+        self.of_detector, self._continuum, self.stated, self._local = np.zeros((4, model.scan.padded))
         self.variance, self.pattern, self._signal, self._scratch, self._factor = np.zeros((5, model.scan.padded))
 
     def begin(self, stated_floor: float, stated_shot: float, polarity: float, zero: float) -> None:
@@ -114,12 +110,25 @@ class Noise:
             self._law.size[SHOT] = self._shot
         self._find_signal()
         self._evaluate(1.0)
+        if self._floor != UNKNOWN:
+            self._check_stated_roughly()
+
+    def _check_stated_roughly(self) -> None:
+        """Raises a stated noise that the samples plainly exceed, so that it makes no seeds or spikes."""
+        self._stencils.measure(self.scan.values, self._law)
+        self._stencils.average(self.variance, self._factor, 0)
+        for k in range(self._law.count):
+            self._law.squares[k] /= self._factor[k]
+        excess = self._law.typical(0, self._law.count)
+        if excess > PLAIN_EXCESS:
+            self.excess = excess
+            fill(self._local, excess, 0, self.scan.size)
+            self._evaluate(1.0)
 
     def _estimate_from_samples(self) -> None:
         self._stencils.measure(self.scan.values, self._law)
         rough = max(self._law.typical(0, self._law.count), self._min_variance)
-        self._in_gaps = max(self._variance_in_gaps(), self._min_variance)
-        self._law.size[FLOOR] = min(rough, self._in_gaps)
+        self._law.size[FLOOR] = clamp(self._variance_in_gaps(), self._min_variance, rough)
         blocks = max(self._law.count // (2 * STENCILS_PER_BLOCK), 1)
         for b in range(blocks):
             low = b * self._law.count // blocks
@@ -127,11 +136,18 @@ class Noise:
             fill(self._factor, max(self._law.typical(low, high) / rough, 1.0), low, high)
         self._spread_local_scale()
 
-    def upper_bound(self, out: Floats) -> None:
-        """Writes the most that the variance can be at the scale of a line, before any is known."""
-        factor = self._correlation.upper_bound(self.variance)
-        for i in range(self.scan.size):
-            out[i] = factor * self.variance[i]
+    def guess_correlation(self) -> None:
+        """Raises the noise by what the quietest places show at the scale of a line, once the bad samples are known."""
+        self.correlation = self._correlation.in_samples(self.variance, self._polarity * self._zero)
+        self._evaluate(self.correlation)
+
+    def confirm_correlation(self) -> bool:
+        """After a fit of the seeds: raises the noise if it was in doubt and they do not explain it. Returns whether."""
+        factor = self._correlation.confirmed()
+        if factor:
+            self.correlation = factor
+            self._evaluate(factor)
+        return factor > 0
 
     def learn(self, shape_variance: Floats, of_seeds: bool) -> None:
         """Fits the law to the last fit's residual. `shape_variance` is what errors of shape may add to each sample."""
@@ -145,11 +161,9 @@ class Noise:
         else:
             self._check_stated(shape_variance, of_seeds)
         self._evaluate(1.0)
-        self.correlation = self._correlation.excess(self.variance, shape_variance, self._floor != UNKNOWN)
-        if of_seeds:
-            self.correlation = self._correlation.before_seeding(self.correlation)
-        elif self.model.shape.tolerance and self.model.background.is_spline:
-            self.ripple = self._correlation.ripple(self.variance, self._swell, self.correlation)
+        self.correlation = self._correlation.in_residual(self.variance, shape_variance, self._floor != UNKNOWN)
+        if self.model.shape.tolerance and self.model.background.is_spline:
+            self.ripple = self._correlation.ripple(self.variance, self._continuum, self.correlation)
         if self.correlation > 1:
             self.freedom = self._correlation.freedom
         if self.correlation > 1 or self.ripple:
@@ -164,32 +178,31 @@ class Noise:
     def _evaluate(self, correlation: float) -> None:
         """The part that grows with the square of a line's own signal is set apart, and correlation does not raise it.
 
-        Where there is hardly a photon, the next still counts. But none is larger than all the modelled light.
+        Where there is hardly a photon, the next still counts. But none is larger than the samples' least step.
         """
         dark_noise = self._law.size[FLOOR]
         shot = self._law.size[SHOT]
         share = self._law.size[SHARE]
-        brightest = 0.0
-        for i in range(self.scan.size if self._floor == UNKNOWN and shot else 0):
-            brightest = max(brightest, self._signal[i])
-        photon = max(self._shot, min(shot, brightest))
+        photon = max(self._shot, min(shot, self._step))
         lowest = broadcast(max(self._min_variance, min(photon**2, 4.0)))
-        shallow = DETECTOR_RIPPLE**2 / max(self.ripple, DETECTOR_RIPPLE**2)
-        half_shot = 0.5 * shot if self._floor == UNKNOWN else 0.0
+        shot_as_gain = SHOT_AS_GAIN * shot if self._floor == UNKNOWN else 0.0
         for i in range(0, self.scan.padded, LANES):
             signal = load(self._signal, i)
             under = at_most(load(self._continuum, i), signal)
             local = load(self._local, i)
-            ripples = self.ripple * load(self._swell, i) * load(self._swell, i) * load(self.model.optics.density, i)
+            ripples = self.ripple * under * under * load(self.model.optics.density, i)
             on_lines = local * share * (signal * signal - under * under)
             white = local * (load(self.stated, i) + dark_noise + shot * signal + share * under * under)
             rounding = TABLE_ERROR * load(self.scan.values, i)
-            white = at_least(white + self._cut_off * dark_noise, at_least(lowest, rounding * rounding))
-            store(self.on_lines, i, on_lines)
+            white = at_least(white + self._cut_off * (dark_noise + shot * under), at_least(lowest, rounding * rounding))
+            own = correlation * local * shot * (signal - under)
+            faintness = 1 / (1 + (signal - under) * (signal - under) / (FAINT_SNR**2 * correlation * white))
+            store(self.scan.own_share, i, faintness * own / (correlation * white + on_lines + ripples))
+            store(self.of_detector, i, correlation * white + ripples)
             store(self.variance, i, correlation * white + on_lines + ripples)
-            store(self.under_peaks, i, correlation * white + OWN_SHARE * on_lines + shallow * ripples)
-            store(self.pattern, i, correlation * local * (share * under * under + half_shot * signal) + ripples)
+            store(self.pattern, i, correlation * local * (share * under * under + shot_as_gain * signal) + ripples)
         fill(self.variance, IGNORED, self.scan.size, self.scan.padded)
+        fill(self.of_detector, IGNORED, self.scan.size, self.scan.padded)
 
     def _rounding(self) -> float:
         """A signal that mostly rests on one step of the converter shows no noise, yet is uncertain by that step."""
@@ -204,6 +217,7 @@ class Noise:
                     step = change
                     single_steps = 0
                 single_steps += 0 < change < 1.01 * step
+        self._step = step
         coarse = 4 * ties > self.scan.size and single_steps > 3
         return max(step**2 / 3, MIN_VARIANCE) if coarse else MIN_VARIANCE
 
@@ -231,7 +245,7 @@ class Noise:
     def _variance_in_gaps(self) -> float:
         """Where coarsely sampled lines fill the scan, only neighbours that both lie low show the noise."""
         if self.model.optics.density[self.scan.size // 2] >= BINS_PER_FWHM:
-            return NO_GAPS
+            return INFINITY
         count: int = 0
         for i in range(GAP_REACH, self.scan.size - GAP_REACH - 1):
             top = max(self.scan.values[i], self.scan.values[i + 1])
@@ -242,7 +256,7 @@ class Noise:
             if higher > GAP_REACH and change and self.scan.valid[i] and self.scan.valid[i + 1]:
                 self._factor[count] = change * change
                 count += 1
-        return quantile(self._factor, count, 0.25) / GAP_QUARTILE if count >= MIN_GAPS else NO_GAPS
+        return quantile(self._factor, count, 0.25) / GAP_QUARTILE if count >= MIN_GAPS else INFINITY
 
     def _find_dark(self) -> None:
         """Unless the noise is stated, the dark level is the model's lowest part, or zero if much of it lies lower."""
@@ -259,10 +273,6 @@ class Noise:
         for i in range(self.scan.size):
             self._signal[i] = max(self._polarity * (self.scan.values[i] - self.scan.residual[i]) + self._dark, 0.0)
             self._continuum[i] = max(self._polarity * self.model.continuum[i] + self._dark, 0.0)
-        for i in range(self.scan.size if self.model.shape.tolerance else 0):
-            reach = floor(min(PEDESTAL_REACH * self.model.optics.density[i], 1e9))
-            beside = min(self._continuum[max(i - reach, 0)], self._continuum[min(i + reach, self.scan.size - 1)])
-            self._swell[i] = min(self._continuum[i], beside)
 
     def _estimate(self, shape_variance: Floats) -> None:
         for i in range(self.scan.size):
@@ -277,7 +287,8 @@ class Noise:
             self._law.pattern[room * ROUGH_SHAPE + k] *= self._stencils.leak[k]
         fill(self._law.lower, 0.0, 0, PATTERNS)
         fill(self._law.upper, 1e300, 0, PATTERNS)
-        self._law.lower[FLOOR] = self._min_variance
+        self._law.lower[FLOOR] = max(MIN_FLOOR * self._quietest_block(), self._min_variance)
+        self._law.size[FLOOR] = max(self._law.size[FLOOR], self._law.lower[FLOOR])
         self._law.upper[SHARE] = MAX_SHARE**2
         self._law.upper[ROUGH_SHAPE] = 1.0
         if self._shot != UNKNOWN:
@@ -294,13 +305,17 @@ class Noise:
             self._law.freedom[k] *= 0.1 if on_line else 1.0
         self._law.local_scale(STENCILS_PER_SCALE, self._factor)
         self._spread_local_scale()
-        if self._in_gaps < NO_GAPS:  # so coarse a sampling lets missing lines through the stencil
-            for i in range(self.scan.size):
-                self._factor[i] = self._local[i] * self.variance[i]
-            overrated = quantile(self._factor, self.scan.size, 0.25) / (GAP_MARGIN * self._in_gaps)
-            for i in range(self.scan.size if overrated > 1 else 0):
-                self._local[i] /= overrated
         self._cut_off = self._hidden_by_cut_off()
+
+    def _quietest_block(self) -> float:
+        """Returns its variance, under which no floor can lie, however steeply the noise grows on the lines."""
+        blocks = max(self._law.count // (2 * STENCILS_PER_BLOCK), 1)
+        least = INFINITY
+        for b in range(blocks):
+            least = min(
+                least, self._law.typical(b * self._law.count // blocks, (b + 1) * self._law.count // blocks) or least
+            )
+        return least if least < INFINITY else 0.0
 
     def _spread_local_scale(self) -> None:
         """Gives each sample the factor of the next stencil whose middle is not before it."""

@@ -1,7 +1,7 @@
 # Compiled by Cython.
 """The errors of shape that width, wings and skew cannot take up, as a variance for each sample.
 
-They are in proportion to the lines' heights, with one size for the cores and one for the near wings. Both are
+They are in proportion to the lines' heights, with one size for the cores and one for the tails. Both are
 learnt from the residual; the calibration's tolerance is the prior for the cores.
 """
 
@@ -9,7 +9,7 @@ from typing import Final
 
 import numpy as np
 
-from linestream.solver.core.fit.model import HIDING_WIDTH, Model
+from linestream.solver.core.fit.model import MIN_BAND_WIDTH, Model
 from linestream.solver.core.fit.steps import OVERSHOOT, OVERSHOOT_REACH
 from linestream.solver.core.numerics.lanes import (
     LANES,
@@ -26,17 +26,18 @@ from linestream.solver.core.numerics.primitives import INFINITY, Floats, exp, fi
 from linestream.solver.core.numerics.variances import CAPPED_MEAN, PATTERNS, VarianceFit, if_plainly_different
 from linestream.solver.core.records import BROAD, NARROW, SPIKE, Component
 from linestream.solver.core.scan.matched_filter import CELLS_PER_FWHM, MatchedFilter
-from linestream.solver.core.scan.samples import Samples
-from linestream.solver.core.shape.kernel import NARROW_WING_REACH, SIGMAS_PER_FWHM, kept_shape, own_log_width, width_of
+from linestream.solver.core.scan.samples import MAX_OVERDRIVE, Samples
+from linestream.solver.core.shape.kernel import NARROW_WING_REACH, kept_shape, own_log_width, width_of
 from linestream.solver.core.shape.prior import ROUGH_SHARE
 
 CORE: Final = 0
-WING: Final = 1
-TAIL: Final = 2  # the modelled lines themselves, beyond their cores
+TAIL: Final = 1  # the modelled lines themselves, beyond their cores
+WING: Final = 2  # that of a Lorentzian of the same height and width, whatever the shape
 CORE_WIDTH: Final = 1.6  # line widths: wide enough that the flanks are no more trusted than the top
 WING_REACH: Final = 8.0
 PRIOR_FREEDOM: Final = 4.0  # the tolerance counts as much as the residuals of two lines
-MAX_WING_ERROR: Final = 0.3  # of the wing of a Lorentzian of the same height and width
+MAX_WING_ERROR: Final = 0.6
+FIRST_TAIL_ERROR: Final = 0.1
 TAIL_PER_TOLERANCE: Final = 4.0
 TAIL_CELLS: Final = 9.0  # that err as one, where the background cannot bend to mend them
 MAX_TAIL_ERROR: Final = 1.0  # of the tail itself
@@ -48,17 +49,10 @@ MIN_WING_ERROR: Final = 0.03
 # Lorentzian is two thirds as high as a Gaussian of its area.
 CUT_WING_ERROR: Final = 0.22
 MIN_SHOWN: Final = 0.01  # of the noise; a cell where such errors would add less says nothing of them
-SHARP_EVIDENCE: Final = 50.0  # χ²: seven sigmas, as the noise may still be a first guess
-MIN_SHARP_LINES: Final = 0.25  # of those tested; a few more only stand on a background that missing lines have raised
-MIN_SHARP_OF_ALL: Final = 0.1  # in a crowd, a ripple or two may pass for a line that is alone
-ALONE_REACH: Final = 1.5  # FWHM to the middle of the stretch on each side, which is one FWHM long
-ALONE_SHARE: Final = 0.3  # of its height; a Lorentzian is down to 0.2 where that stretch begins
 MIN_FREEDOM: Final = 0.1
 # A broad line's own profile is no exact pseudo-Voigt. Once the line is a band, the background mends that instead.
-OWN_ERROR: Final = 0.08  # of the peak
+OWN_ERROR: Final = 0.04  # of the peak; twice that where no spline mends any of it
 VOIGT_ERROR: Final = 0.012  # with no tolerance, only the most by which a pseudo-Voigt departs from a Voigt profile
-# The flanks of a clipped line are as uncertain as those of one this many times higher than the clipping level.
-MAX_OVERDRIVE: Final = 3.0
 
 
 class ShapeError:
@@ -67,9 +61,9 @@ class ShapeError:
     matched: MatchedFilter
     variance: Floats  # (samples,)
     core_share: float  # the variance in a core, over its height squared
-    _wing_share: float
     _core: Floats
     _tail_share: float
+    _wing_share: float
     _wing: Floats
     _tail: Floats
     _extra: Floats
@@ -92,67 +86,11 @@ class ShapeError:
         return ROUGH_SHARE * self.model.shape.tolerance**2
 
     def forget(self) -> None:
+        tolerance = self.model.shape.tolerance
+        error = FIRST_TAIL_ERROR if self.model.background.is_spline and tolerance else TAIL_PER_TOLERANCE * tolerance
         self.core_share = self.usual_share()
         self._wing_share = 0.0
-        error = 0.0 if self.model.background.is_spline else TAIL_PER_TOLERANCE * self.model.shape.tolerance
         self._tail_share = min(error, MAX_TAIL_ERROR) ** 2
-
-    def is_too_sharp(self, noise: Floats) -> bool:
-        """Returns whether lone lines are narrower than calibrated, as no blend can be."""
-        clear: int = 0
-        tested: int = 0
-        sharp: int = 0
-        for j in range(self.model.components.count):
-            line = self.model.components.items[j]
-            if line.kind == NARROW and line.information > SHARP_EVIDENCE:
-                clear += 1
-                if self._stands_alone(line):
-                    tested += 1
-                    sharp += self._is_sharp(line, noise)
-        return sharp >= max(MIN_SHARP_LINES * tested, MIN_SHARP_OF_ALL * clear, 1.0)
-
-    def _stands_alone(self, line: Component) -> bool:
-        """Returns whether the samples are low and level on both sides of a line, as they are beside a lone one."""
-        top = self.scan.values[line.sample]
-        floor = top - self.model.optics.height(line)
-        for side in range(-1, 2, 2):
-            low, high = self.model.optics.span(line.position + side * ALONE_REACH * line.fwhm, 0.5 * line.fwhm)
-            lowest = floor
-            highest = floor
-            for i in range(low, high):
-                lowest = self.scan.values[i] if i == low else min(lowest, self.scan.values[i])
-                highest = self.scan.values[i] if i == low else max(highest, self.scan.values[i])
-            if highest - min(lowest, floor) > ALONE_SHARE * (top - floor):
-                return False
-        return True
-
-    def _is_sharp(self, line: Component, noise: Floats) -> bool:
-        """Tests the residual for a Gaussian's second derivative, less what a change of its area can do."""
-        low, high = self.model.optics.span(line.position, CROWDED_REACH * line.fwhm)
-        level = min(
-            self._mean_residual(line.position - line.fwhm * CROWDED_REACH, line.fwhm),
-            self._mean_residual(line.position + line.fwhm * CROWDED_REACH, line.fwhm),
-            0.0,
-        )
-        pull = 0.0
-        variance = 0.0
-        largest = 0.0  # left out, as it may be a spike's
-        for i in range(low, high):
-            square = (
-                SIGMAS_PER_FWHM * self.model.optics.offset(self.model.optics.x[i], line.position) / line.fwhm
-            ) ** 2
-            pattern = (1 - 2 * square) * exp(-0.5 * square) if self.scan.valid[i] else 0.0
-            pull += pattern * (self.scan.residual[i] - level)
-            largest = max(largest, pattern * self.scan.residual[i])
-            variance += pattern * pattern * noise[i]
-        return pull > 2 * largest and pull * pull > SHARP_EVIDENCE * variance
-
-    def _mean_residual(self, position: float, length: float) -> float:
-        low, high = self.model.optics.span(position, 0.5 * length)
-        total = 0.0
-        for i in range(low, high):
-            total += self.scan.valid_mask[i] * self.scan.residual[i]
-        return total / max(high - low, 1)
 
     def follow_lines(self) -> None:
         """Renews the envelopes and `variance`. The cores add linearly, so that splitting a line changes nothing."""
@@ -175,11 +113,13 @@ class ShapeError:
                 self._tail[component.sample] = 0.0
             elif self.model.shape.tolerance:
                 self._allow_overshoot(component)
+        # A spline takes up so much of both that one scan cannot tell wings from tails, and they err as one.
+        wings_in_tail = 1.0 if self.model.background.is_spline else 0.0
         for i in range(size):
             samples_per_cell = self._samples_per_cell[i]
             self._core[i] *= self._core[i] * samples_per_cell
             self._wing[i] *= self._wing[i] * samples_per_cell
-            self._tail[i] = max(self._tail[i], 0.0) ** 2 * samples_per_cell
+            self._tail[i] = max(self._tail[i], 0.0) ** 2 * samples_per_cell + wings_in_tail * self._wing[i]
             self._extra[i] *= self._extra[i] * samples_per_cell
         self._combine()
 
@@ -188,11 +128,14 @@ class ShapeError:
         width = width_of(line)
         height = min(self.model.optics.height(line), MAX_OVERDRIVE * 2)
         smoothing = exp(-own_log_width(line))
-        own = (1 - kept_shape(line)) ** 2 * OWN_ERROR * min(HIDING_WIDTH * line.fwhm / width, 1.0) ** 2
+        has_spline = self.model.background.is_spline
+        own = (1 - kept_shape(line)) ** 2 * OWN_ERROR * min(MIN_BAND_WIDTH * line.fwhm / width, 1.0) ** 2
+        own *= 1 + 0.5 * line.extra_error if has_spline else 2.0
         if not self.model.shape.tolerance:
             own = (1 - kept_shape(line)) * min(2 * line.wings, 1.0) * VOIGT_ERROR
         extra_error = sqrt((smoothing * line.extra_error) ** 2 * self.usual_share() + own * own)
-        cut_off = CUT_WING_ERROR * max(line.wings, 0.0) * height if line.kind == NARROW else 0.0
+        cut_off = max(line.wings, 0.0) * height if line.kind == NARROW else 0.0
+        cut_off *= CUT_WING_ERROR if has_spline else 3 * CUT_WING_ERROR
         period = self.model.optics.period or INFINITY
         low, high = self.model.optics.lanes_within(line.position, WING_REACH * width)
         for i in range(low, high, LANES):
@@ -251,15 +194,15 @@ class ShapeError:
         fill(self._law.upper, 1.0, 0, PATTERNS)
         self._law.lower[CORE] = 1e-6 * self.usual_share()
         self._law.size[CORE] = self.core_share
-        self._law.size[WING] = self._wing_share
         self._law.size[TAIL] = self._tail_share
+        self._law.size[WING] = self._wing_share
+        self._law.upper[WING] = 0.0 if self.model.background.is_spline else MAX_WING_ERROR**2
         self._law.upper[CORE] = MAX_CORE_ERROR**2 * self.usual_share()
-        self._law.upper[WING] = MAX_WING_ERROR**2
         self._law.upper[TAIL] = MAX_TAIL_ERROR**2
         self._law.maximise_likelihood()
         self.core_share = if_plainly_different(self._law.size[CORE], self.usual_share())
-        self._wing_share = self._law.size[WING]
         self._tail_share = self._law.size[TAIL]
+        self._wing_share = self._law.size[WING]
         self._combine()
 
     def _is_shown(self, i: int, noise: Floats) -> bool:
@@ -272,8 +215,7 @@ class ShapeError:
         freedom = 1.0
         known = 0.0
         core = 0.0
-        wing = 0.0
-        tail = 0.0
+        tail = wing = 0.0
         for i in range(low, high):
             if self.scan.valid[i]:
                 count += 1
@@ -281,22 +223,22 @@ class ShapeError:
                 freedom -= self.scan.leverage[i]
                 known += noise[i] + self._extra[i]
                 core += self._core[i]
-                wing += self._wing[i]
                 tail += self._tail[i]
+                wing += self._wing[i]
         if count and freedom > MIN_FREEDOM:
             square = total * total / freedom
             if self._neighbours[low] > 1.5:  # in a crowd, more than the usual error is likelier a line that is missing
                 square = min(square, CROWDED_CAP * (known + self.usual_share() * core))
-            self._observe(square, freedom, known, core, wing, tail)
+            self._observe(square, freedom, known, core, tail, wing)
 
-    def _observe(self, square: float, freedom: float, known: float, core: float, wing: float, tail: float) -> None:
+    def _observe(self, square: float, freedom: float, known: float, core: float, tail: float, wing: float) -> None:
         k = self._law.count
         self._law.squares[k] = square
         self._law.freedom[k] = freedom
         self._law.known[k] = known
         self._law.pattern[self._law.room * CORE + k] = core
-        self._law.pattern[self._law.room * WING + k] = wing
         self._law.pattern[self._law.room * TAIL + k] = tail
+        self._law.pattern[self._law.room * WING + k] = wing
         self._law.count += 1
 
 

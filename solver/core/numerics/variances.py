@@ -135,9 +135,10 @@ class VarianceFit:
             if gain < SWEEP_SETTLED:
                 break
 
-    def is_significant(self, p: int) -> bool:
-        """After `maximise_likelihood`: returns whether a size is more than chance would give."""
-        return 0.5 * self._matrix[PATTERNS * p + p] * self.size[p] ** 2 > SIGNIFICANT**2
+    def proved_size(self, p: int) -> float:
+        """After `maximise_likelihood`: returns a size, shrunk to 0 as far as chance could have given it."""
+        evidence = 0.5 * self._matrix[PATTERNS * p + p] * self.size[p] ** 2
+        return self.size[p] * max(1 - (SIGNIFICANT**2 / evidence) ** 2, 0.0) if evidence else 0.0
 
     def normalise(self) -> None:
         """Divides each square by its mean."""

@@ -31,6 +31,8 @@ NO_DATA: Final = 128
 SHAPE_MISMATCH: Final = 256
 DIPS: Final = 512
 
+MAX_OVERDRIVE: Final = 3.0  # times the clipping level: the height that a clipped line's errors are judged by
+
 
 class Samples:
     """Each array is (samples,), padded to whole lanes with samples that have no weight."""
@@ -49,6 +51,7 @@ class Samples:
     valid_weight: Floats  # the same, but 0 where clipped
     shape_share: Floats  # of that variance, the share that errors of shape make up
     gain_share: Floats  # and that the pixels' uneven gains may
+    own_share: Floats  # and that the shot noise of a faint line does, which would be absent without it
     residual: Floats
     leverage: Floats  # the share of each sample's error that the fit follows
     negligible: float  # the level at which lines' wings are cut off
@@ -58,7 +61,7 @@ class Samples:
         self.size = size
         self.padded = padded
         self.values, self.weight, self.valid_weight, self.residual, self.leverage = np.zeros((5, padded))
-        self.shape_share, self.gain_share = np.zeros((2, padded))
+        self.shape_share, self.gain_share, self.own_share = np.zeros((3, padded))
         self.valid, self.clipped = np.zeros((2, padded), np.bool_)
         self.clipped_samples = np.zeros(size, np.intp)
         self.min_residual, self.valid_mask, self.fit_mask = np.zeros((3, padded))

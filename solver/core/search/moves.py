@@ -68,18 +68,13 @@ class Moves:
         self._first_misfit = self.trials.misfit(site, self.trials.residual)
         self._ceiling = self._first_misfit + (_shape_cost(self.trials.present) if focus >= 0 else 0.0)
         self._ceiling = max(self._ceiling / PROMISING, site.misfit / PROMISING if first_visit else 0.0)
-        concerned = focus >= 0 and not self._is_bystander(site, self.trials.present.items[focus])
-        if concerned:
+        if focus >= 0:
             self._simplify(site, focus)
-        if concerned and may_grow and self.trials.present.items[focus].kind <= BROAD:
+        if focus >= 0 and may_grow and self.trials.present.items[focus].kind <= BROAD:
             self._elaborate(site, focus, site.misfit > 0 or not first_visit)
         if may_grow and (site.misfit or not first_visit):
             self._add_components(site, focus)
         return self.trials.close()
-
-    def _is_bystander(self, site: Site, line: Component) -> bool:
-        """A line far narrower than a misfit, and far stronger, is not its cause."""
-        return site.width > WIDE_SITE * width_of(line) and line.information > DOUBTFUL_IN_BLEND * self._ceiling
 
     def _finish_if_clean(self, site: Site, slack: float) -> float:
         """A broad line, a spike or a step must explain its place. Otherwise it only hides lines that are missing."""
@@ -137,20 +132,9 @@ class Moves:
         other = self._nearest(line.position, width_of(line), focus)
         if other >= 0 and site.weakness:
             neighbour = self.trials.present.items[other]
-            if line.kind == BROAD and neighbour.kind == NARROW and own_log_width(line) < MAX_PAIR_LOG_WIDTH:
-                self._narrow_beside(focus, neighbour)
             gap = abs(self.optics.offset(neighbour.position, line.position)) / max(width_of(line), width_of(neighbour))
             if gap < CLOSE_GAP or wald < DOUBTFUL_IN_BLEND:
                 self._merge(focus, other)
-
-    def _narrow_beside(self, focus: int, neighbour: Component) -> None:
-        """A broad line under a narrow one may stand for a second narrow line, on the other side of its centre."""
-        line = self.trials.present.items[focus]
-        self.trials.begin()
-        self.model.shape.set_kind(self.fit.components, focus, NARROW)
-        self.fit.components.items[focus].position -= self.optics.offset(neighbour.position, line.position)
-        self.fit.components.items[focus].area *= exp(-own_log_width(line))
-        self.trials.finish()
 
     def _may_be_spike(self, site: Site, line: Component) -> bool:
         """A line fitted to a spike is too narrow, or leaves one sample far above its neighbours."""
@@ -176,8 +160,8 @@ class Moves:
         self.trials.offer(objective)
         if self.trials.present.items[focus].kind > BROAD:
             self._add_line(site.position, site.width, self.fit.residual)
-        elif not self._add_spikes(site, objective, self.fit.residual):
-            self._add_step(site, self.fit.residual)
+        elif not self._add_step(site, self.fit.residual):
+            self._add_spikes(site, objective, self.fit.residual)
 
     def _merge(self, focus: int, other: int) -> None:
         first = self.trials.present.items[focus]
@@ -305,21 +289,21 @@ class Moves:
             self._broaden(self.fit.components.count - 1, site.width)
             self._finish_if_clean(site, 0.0)
 
-    def _add_spikes(self, site: Site, objective: float, residual: Floats) -> bool:
-        """To the trial under way, one after another while the worst sample stands out. Returns whether it did."""
+    def _add_spikes(self, site: Site, objective: float, residual: Floats) -> None:
+        """Adds them to the trial under way, one after another while the worst sample stands out."""
         low, high = self._matcher.near(site.position, SEARCH_REACH * site.width)
         worst, gain, rest = self._matcher.worst_samples(low, high, residual)
         if gain < max(MIN_PROMISE * self.penalties.defect, SPIKE_CONTRAST * rest):
-            return False
+            return
         for j in range(self.fit.components.count):
             if self.fit.components.items[j].kind == SPIKE and apart(self.fit.components.items[j].sample, worst) < 2:
-                return False
+                return
         height = residual[worst]
         last = min(self.fit.window.high, self.optics.size) - 1
         beside = 0.5 * (residual[max(worst - 1, self.fit.window.low)] + residual[min(worst + 1, last)])
         coarse = self.optics.density[worst] < MIN_DEAD_RUN_DENSITY
         if height < 0 and coarse and beside < DIP_SHARE * height:  # the gap between two lines, and no dead pixel
-            return False
+            return
         upper = self._matcher.most_from_spikes(worst, residual)
         for count in range(MAX_ADJACENT_SPIKES):
             if objective + self.penalties.defect * (count == 0) - upper / PROMISING > self.trials.best_objective:
@@ -333,20 +317,22 @@ class Moves:
             upper = self._matcher.most_from_spikes(worst, self.fit.residual)
             if gain < self.penalties.defect or (height < 0 and coarse):
                 break
-        return True
 
-    def _add_step(self, site: Site, residual: Floats) -> None:
-        """To the trial under way."""
+    def _add_step(self, site: Site, residual: Floats) -> bool:
+        """Adds one to the trial under way if the residual shows one, and returns whether it did."""
         # In a crowd of lines the background is hidden, and a step could only stand in for one of them.
         if not self.model.background.is_spline or len(self.optics.edges) or self.fit.components.count > 2:
-            return
+            return False
         low, high = self._matcher.near(site.position, SEARCH_REACH * site.width)
         sample, height, gain = self._matcher.best_step(low, high, residual)
-        if gain > MIN_PROMISE * self.penalties.defect and self._matcher.step_lasts(sample, height):
-            self._add_defect(STEP, sample, height)
-            begin, end = self.trials.window_for(self.fit.components.items[self.fit.components.count - 1])
-            if self.fit.window.low <= begin and end <= self.fit.window.high:
-                self._finish_if_clean(site, 0.0)
+        if not (gain > MIN_PROMISE * self.penalties.defect and self._matcher.step_lasts(sample, height)):
+            return False
+        begin, end = self.model.background.step_span(sample)
+        if begin < self.fit.window.low or end > self.fit.window.high:
+            return False
+        self._add_defect(STEP, sample, height)
+        self._finish_if_clean(site, 0.0)
+        return True
 
     def _add_defect(self, kind: int, sample: int, height: float) -> None:
         self.model.shape.add(self.fit.components, kind, self.optics.x[sample], height)

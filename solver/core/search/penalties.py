@@ -4,6 +4,7 @@
 from typing import Any, Final
 
 from linestream.solver.core.components import ComponentList
+from linestream.solver.core.fit.model import is_band
 from linestream.solver.core.numerics.primitives import clamp, exp, log
 from linestream.solver.core.records import BROAD, NARROW, SPIKE, Component
 from linestream.solver.core.scan.samples import Samples
@@ -18,12 +19,15 @@ SURCHARGE: Final = 8.0
 # Otherwise the scan's other lines give the odds. About one line in five has a companion within its own width.
 COMPANION_ODDS: Final = 0.5
 SHAPE_FREEDOM: Final = 20.0  # one line's errors of shape may have a third more or less variance than the others'
-CONCENTRIC: Final = 0.45  # widths; the wider line is still at two thirds of its peak
+CONCENTRIC: Final = 0.7  # widths; the wider line is still at a third of its peak
 PEDESTAL_RATIO: Final = 0.2  # a line five times narrower is plainly a feature of its own
-PEDESTAL_PENALTY: Final = 3.0  # lines: about what the error that a broad line's own profile is allowed would excuse
+PEDESTAL_PENALTY: Final = 5.0  # lines: about what the error that a broad line's own profile is allowed would excuse
 EQUALS: Final = 0.3  # ratio of areas; a fainter neighbour may be a ripple of the instrument's
+MIN_SUMMIT: Final = 0.06  # of a band's area; a fainter line on it makes no maximum
 MERGING_GAP: Final = 1.5  # widths; further apart, two lines have separate maxima even at a ratio of 3 to 1
 LONE_SURCHARGE: Final = 3.0  # the error of shape is then known from one line alone; lone.py looks for its pairs
+# Without a line there would be none of its shot noise, and Poisson's likelihood counts about this much less of it.
+OWN_NOISE_RELIEF: Final = 0.8
 CREDIT: Final = 2.0  # penalties, for a line that an obvious peak or earlier scans vouch for
 MIN_MEAN_SIGNIFICANCE: Final = 3.0  # sigmas; one scan cannot place a fainter line
 CLEAR_LINE: Final = 10.0  # penalties of χ² from which a line's width is known to about a tenth
@@ -63,7 +67,7 @@ class Penalties:
         for j in range(components.count):
             if components.items[j].information > CLEAR_LINE * self.line:
                 narrow += components.items[j].kind == NARROW
-                broad += components.items[j].kind == BROAD
+                broad += components.items[j].kind == BROAD and not is_band(components.items[j])
         if narrow + broad <= 3:  # no other line vouches for the shape of a lone one
             self._shape_surcharge *= LONE_SURCHARGE
         odds = 2 * log(COMPANION_ODDS * narrow / broad)
@@ -79,6 +83,7 @@ class Penalties:
     def of_one(self, component: Component) -> float:
         times = (2 if component.kind == BROAD else 1) + component.extra_error
         penalty = self.of_kind(component.kind) + times * self.surcharge(component.sample)
+        penalty -= OWN_NOISE_RELIEF * self.line * self._scan.own_share[component.sample]
         return penalty + self._shape_surcharge * self._scan.gain_share[component.sample]
 
     def _credit(self, sample: int) -> float:
@@ -153,7 +158,7 @@ def _stands_on(core: Component, band: Component) -> bool:
 def _has_equal_beside(components: ComponentList, j: int, band: int) -> bool:
     """Whether a second summit stands on the band, which no one line's profile has."""
     core = components.items[j]
-    for k in range(components.count):
+    for k in range(components.count if core.area > MIN_SUMMIT * components.items[band].area else 0):
         other = components.items[k]
         equal = EQUALS * core.area < other.area < core.area / EQUALS and _stands_on(other, components.items[band])
         if equal and 2 * abs(other.position - core.position) > MERGING_GAP * (width_of(core) + width_of(other)):

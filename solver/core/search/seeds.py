@@ -26,7 +26,6 @@ NODES_PER_FWHM: Final = 4
 PROMINENCE_REACH: Final = 2  # FWHM on either side
 # Sigmas. A prominence is the difference between a maximum and a minimum, so noise alone reaches about 5.
 MIN_PROMINENCE: Final = 6.5
-MIN_SEED_GAP: Final = 0.7  # FWHM; the regularised solution parts two true lines only from about here
 FLOOR_REACH: Final = 3.0  # FWHM
 MIN_LIT: Final = 0.2  # of a seed's height; in a crowd the floor is far off
 JOIN_REACH: Final = 1.5 / NODES_PER_FWHM  # FWHM: a line's maxima in two orders lie within one node of each other
@@ -82,8 +81,6 @@ class Seeds:
         self.regularise()
         self._add_maxima(variance)
         self.model.components.sort()
-        if self.model.shape.tolerance:
-            self._merge_close()
         self._add_clipped_tops()
 
     def _gather(self) -> None:
@@ -188,17 +185,6 @@ class Seeds:
     def _add(self, position: float, height: float) -> None:
         fwhm = 1 / self.optics.inverse_fwhm[self.optics.nearest_sample(position)]
         self.model.shape.add(self.model.components, NARROW, position, height * fwhm / self.optics.peak)
-
-    def _merge_close(self) -> None:
-        """A flat top gives two close maxima. It starts as one line, so that its shape is learnt before it is split."""
-        for j in range(self.model.components.count - 1, 0, -1):
-            left = self.model.components.items[j - 1]
-            right = self.model.components.items[j]
-            if left.kind == right.kind == NARROW and right.position - left.position < MIN_SEED_GAP * left.fwhm:
-                area = left.area + right.area
-                self.model.components.items[j - 1].position += (right.position - left.position) * right.area / area
-                self.model.components.items[j - 1].area = area
-                self.model.components.remove(j)
 
     def _add_clipped_tops(self) -> None:
         """The corners of a flat top look like two lines, so each top starts as one line at its centre."""

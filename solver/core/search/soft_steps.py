@@ -69,7 +69,7 @@ def is_soft_step(model: Model, first: int, end: int, variance: Floats) -> bool:
     for i in range(low, high - run):
         if _mean(model.scan, i, run) > max(left, right) + MAX_FALL * height + noise:
             return False
-    return _rebound(model, low, high, run, right > left) < MAX_REBOUND * gentlest
+    return _rebound(model, low, high, run, right > left) < MAX_REBOUND * gentlest + 0.5 * noise / narrowest
 
 
 def _mean(scan: Samples, first: int, run: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from linestream.solver.core.components import ComponentList
 from linestream.solver.core.fit.least_squares import HELD
 from linestream.solver.core.fit.model import Model
-from linestream.solver.core.numerics.primitives import Floats, exp, fill, first_at, floor, sqrt
+from linestream.solver.core.numerics.primitives import INFINITY, Floats, exp, fill, first_at, floor, sqrt
 from linestream.solver.core.records import BROAD, NARROW, SPIKE, STEP, Component, Site, Sites, array_of
 from linestream.solver.core.scan.matched_filter import CELLS_PER_FWHM, MatchedFilter
 from linestream.solver.core.scan.samples import INCOMPLETE
@@ -29,7 +29,7 @@ MAX_STEPS: Final = 8  # of a fit of the whole scan
 MAX_LOOSE_STEPS: Final = 4  # if the shapes are free; what these leave undone is finished in windows
 CONVERGED: Final = 0.005
 MAX_ROUNDS: Final = 16
-# What a move must bring. It doubles in each round that adds no line, since a window sees only most of a change.
+# What a move must bring. It doubles in each round, since a window sees only most of a change.
 MIN_GAIN: Final = 1.0
 PLAINLY_SUPERFLUOUS: Final = 0.5  # of a penalty
 # The background cannot take up more of a line than this factor. A lower Wald ratio shows only that a clipped line, or
@@ -50,6 +50,7 @@ class Search:
     max_lines: int
     sites: Sites
     count: int
+    _first_sweep: bool
     _array: Any
     _dropped: ComponentList
     _misfit_tried: Floats  # (cells,) the evidence at which a site last yielded nothing
@@ -133,26 +134,27 @@ class Search:
 
     def run(self, min_gain: float) -> bool:
         """Fits and sweeps until nothing changes. A move must bring `min_gain`. Returns False if a fit is too large."""
+        most: int = 0
         for turn in range(MAX_ROUNDS):
             if not self.model.fit_and_infer(MAX_STEPS if self.model.shape.exact else MAX_LOOSE_STEPS, CONVERGED):
                 return False
             if self.exhausted() or turn == MAX_ROUNDS - 1:
                 self.model.scan.flags |= INCOMPLETE
                 break
-            before = self.model.components.count
+            most = max(most, self.model.components.count)
             if not self._sweep(min_gain, turn == 0):
                 break
-            if self.model.components.count <= before:
-                min_gain = min(2 * min_gain, self.penalties.line)
+            min_gain = min(2 * min_gain, self.penalties.line if self.model.components.count > most else INFINITY)
         return True
 
-    def _sweep(self, min_gain: float, pruning: bool) -> int:
+    def _sweep(self, min_gain: float, first: bool) -> int:
         """After `Model.infer`. Returns at how many places the model changed."""
         self.moves.trials.min_gain = min_gain
+        self._first_sweep = first
         self.count = 0
         fill(self._changed, 0.0, 0, self.matched.cells)
         bands = self.model.components.count_of(BROAD)
-        changed = self.prune() if pruning else 0
+        changed = self.prune() if first else 0
         if self.model.components.count_of(BROAD) < bands and self.model.shape.exact:
             return changed  # the lines on it must first take up its area
         self.matched.gather(self.model.scan, self.model.fit.window.weight, self.model.scan.residual)
@@ -201,6 +203,7 @@ class Search:
         low = self.model.optics.x[self.model.local.window.low]
         high = self.model.optics.x[self.model.local.window.high - 1]
         fill(self._changed, 1.0, self._cell(low), self._cell(high) + 1)
+        fill(self._weakness_tried, 0.0, self._cell(low), self._cell(high) + 1)
 
     def _fwhm(self, position: float) -> float:
         return 1 / self.model.optics.inverse_fwhm[self.model.optics.nearest_sample(position)]
@@ -280,13 +283,15 @@ class Search:
         return size >= max(left, abs(self.model.scan.residual[min(i + 1, self.model.scan.size - 1)]))
 
     def _add(self, position: float, width: float, misfit: float, weakness: float) -> None:
-        """Unless it was tried before to no avail. A line that does not pay its penalty is always tried again."""
+        """Unless it was tried before to no avail. The first sweep tries each line that does not pay its penalty."""
         if not (misfit or weakness):
             return
         cell = self._cell(position)
         for other in range(max(cell - 1, 0), min(cell + 2, self.matched.cells)):
             misfit = 0.0 if _alike(misfit, self._misfit_tried[other]) else misfit
-            if weakness > self.penalties.line and _alike(weakness, self._weakness_tried[other]):
+            if (not self._first_sweep or weakness > self.penalties.line) and _alike(
+                weakness, self._weakness_tried[other]
+            ):
                 weakness = 0.0
         if not (misfit or weakness):
             return

@@ -10,7 +10,7 @@ from linestream.solver.core.components import ComponentList
 from linestream.solver.core.fit.least_squares import NO_GOAL, Fit
 from linestream.solver.core.fit.model import Model
 from linestream.solver.core.numerics.primitives import Floats, Indices, copy, floor
-from linestream.solver.core.records import AREA, BROAD, LOG_WIDTH, NARROW, STEP, Component, Site
+from linestream.solver.core.records import AREA, BROAD, LOG_WIDTH, STEP, Component, Site
 from linestream.solver.core.search.penalties import Penalties
 from linestream.solver.core.shape.kernel import width_of
 
@@ -19,7 +19,6 @@ EXACT_FREE_REACH: Final = 1.8  # lines that cannot change shape pass a missing l
 MAX_FREE: Final = 7
 WIDEST_FREE: Final = 4.0  # site widths; a wider line is as good as background to the site
 WINDOW_REACH: Final = 4.0  # widths beyond each free line
-MIN_AREA_SIGMAS: Final = 2.0
 MISFIT_REACH: Final = 1.5  # widths
 MISFIT_OF_NOISE: Final = 6.0  # nine cells, less what a line takes up
 # A reading that is worse by less than this is a rival: odds of 55 to 1, and more as far as errors of shape decide.
@@ -73,7 +72,7 @@ class Trials:
             low = min(low, begin)
             high = max(high, end)
         for j in range(self._free.count):
-            begin, end = self.window_for(self._free.items[j])
+            begin, end = self._window_for(self._free.items[j])
             low = min(low, begin)
             high = max(high, end)
         if high <= low:
@@ -81,7 +80,6 @@ class Trials:
         self.fit.window.open(self._free, low, high)
         self._note_fixed_steps()
         self.fit.start_from(self._free)
-        disagreement = self.fit.window.sharing.correction(self._free)  # the whole fit would only undo its removal
         if not self.fit.run(MAX_STEPS, CONVERGED, NO_GOAL):
             return False
         self.present.assign(self.fit.components)
@@ -90,7 +88,7 @@ class Trials:
         self.improved = False
         sample = self.model.optics.nearest_sample(site.position)
         self._rival_margin = RIVAL_MARGIN + RIVAL_SHAPE_MARGIN * self.model.scan.shape_share[sample]
-        self._refit_gain = self.fit.first_cost - self.fit.cost - max(disagreement, 0.0)
+        self._refit_gain = self.fit.first_cost - self.fit.cost
         self.best.assign(self.present)
         copy(self._best_change, self.fit.change, 0, self.fit.background_prior.length)
         self._infer()
@@ -143,7 +141,7 @@ class Trials:
             if fixed:
                 self.fit.background_prior.hold_step(self.model.components.items[j])
 
-    def window_for(self, component: Component) -> tuple[int, int]:
+    def _window_for(self, component: Component) -> tuple[int, int]:
         if component.kind == STEP:
             return self.model.background.step_span(component.sample)
         return self.model.optics.span(component.position, WINDOW_REACH * width_of(component))
@@ -231,24 +229,10 @@ class Trials:
 
     def offer(self, objective: float) -> None:
         """Keeps the trial that was run last if it is the best so far."""
-        if objective < self.best_objective and (
-            self.fit.components.count <= self.present.count or self._is_determined()
-        ):
+        if objective < self.best_objective:
             self.best_objective = objective
             self.best_penalty = objective - self.fit.cost
             self._keep()
-
-    def _is_determined(self) -> bool:
-        """Lines whose shapes are loose can mend one line's wrong shape between them, though none has a known area."""
-        if self.model.shape.exact:
-            return True
-        self.fit.invert()
-        undetermined: int = 0
-        for j in range(self.fit.components.count):
-            line = self.fit.components.items[j]
-            variance = self.fit.system.variance(self.fit.jacobian.columns[j].row + AREA)
-            undetermined += line.kind == NARROW and line.area**2 < MIN_AREA_SIGMAS**2 * variance
-        return undetermined < 2
 
     def _drop_collapsed(self) -> bool:
         """A move may leave a neighbour with nothing to explain, and should not be charged for it."""

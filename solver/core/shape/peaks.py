@@ -15,11 +15,13 @@ from linestream.solver.core.scan.matched_filter import CELLS_PER_FWHM, MatchedFi
 from linestream.solver.core.scan.samples import Samples
 from linestream.solver.core.shape.kernel import Optics, width_of
 
-REACH: Final = 8  # cells on either side in which a peak's bases are sought; a peak of that scale is no wider
+REACH: Final = 8  # cells on either side in which a peak's bases are sought
+MAX_WIDTH: Final = 6.4  # cells; a wider peak is one of a coarser scale, or the crest of the background
 # In sigmas. A prominence is the difference between a maximum and a minimum, so noise alone reaches about 5.
 MIN_PROMINENCE: Final = 6.0
 MIN_COARSE_PROMINENCE: Final = 4.5  # where lines that are missing would spoil the estimate of the noise
 OBVIOUS_PROMINENCE: Final = 10.0
+MAX_OWN_NOISE: Final = 9.0  # variances of its base; a peak's own noise, however large, does not hide it
 SHARE: Final = 1 / 3  # of a peak's height or width; a line or a finer peak with more than this accounts for it
 NONE: Final = -1
 
@@ -116,14 +118,16 @@ class PeakFinder:
         if height * height * averaged * self._filled[top] < MIN_COARSE_PROMINENCE**2 * self._quietest:
             return
         sample = self._optics.nearest_sample(self._place[top])
-        evidence = height * height * averaged * self._filled[top] / variance[sample]
+        base = self._optics.nearest_sample(self._place[left if self._level[left] > self._level[right] else right])
+        noise = min(variance[sample], MAX_OWN_NOISE * variance[base])
+        evidence = height * height * averaged * self._filled[top] / noise
         coarse = self._optics.density[sample] < CELLS_PER_FWHM
         if not evidence > (MIN_COARSE_PROMINENCE if coarse else MIN_PROMINENCE) ** 2:
             return
         low = self._crossing(top, -1, self._level[top] - 0.5 * height)
         high = self._crossing(top, 1, self._level[top] - 0.5 * height)
         spacing = 0.5 * (self._place[top + 1] - self._place[top - 1])
-        too_wide = high - low > min(REACH * spacing, self._widest / self._optics.inverse_fwhm[sample])
+        too_wide = high - low > min(MAX_WIDTH * spacing, self._widest / self._optics.inverse_fwhm[sample])
         on_an_edge = stride > 1 and height < SHARE * (self._level[top] - min(self._level[left], self._level[right]))
         if too_wide or on_an_edge:
             return

@@ -36,13 +36,15 @@ COMMON_OVER_SINGLE: Final = 5.0
 MIN_COMMON_TOLERANCE: Final = 0.015  # however good the calibration, the focus can move
 MAX_COMMON_TOLERANCE: Final = 0.05
 
-MAX_EXTRA_ERROR: Final = 2.0  # tolerances: of a clipped line, and of one far beyond the calibration's lines
+# Further errors of shape, in tolerances
+CLIPPED_ERROR: Final = 2.0
+MAX_ERROR_BEYOND: Final = 3.0  # of a line far beyond the calibration's lines
 EXTRAPOLATION_LENGTH: Final = 0.25  # of the calibrated span: how far beyond it the error takes to grow
 
 OWN_LOG_WIDTH_RANGE: Final = 2.5  # a broad line's width is all but free
 OWN_LOG_WIDTH_SCALE: Final = 0.6  # but slight broadening is commonest: in the mean, to twice the instrument's width
 OWN_WINGS_MEAN: Final = 0.7  # collisions and lifetimes give Lorentzian widths, and most bands are partly so
-OWN_WINGS_SIGMA: Final = 0.25
+OWN_WINGS_SIGMA: Final = 0.3
 GAUSSIAN_COST: Final = (OWN_WINGS_MEAN / OWN_WINGS_SIGMA) ** 2
 OWN_SKEW_PER_TOLERANCE: Final = 2.0
 OUTSIDE: Final = 1.5  # widths by which a line may stand beyond the scan
@@ -52,7 +54,6 @@ MAX_SKEW: Final = 0.4  # beyond this, the profile would dip below zero by a tent
 POSITION_STEP: Final = 0.4  # widths
 SHAPE_STEP: Final = 0.4
 MIN_AREA_KEPT: Final = 0.1
-MIN_SHARED: Final = 0.5  # of the variance; lines that share less are taken as independent
 CLEAR_OUTLIER: Final = 0.01  # membership under which a line starts the search as a broad one
 
 
@@ -155,11 +156,13 @@ class ShapePrior:
         components.items[j].position = position
         components.items[j].sample = sample
         components.items[j].fwhm = fwhm
+        components.items[j].extra_error = CLIPPED_ERROR if self.scan.clipped[sample] else self.extra_error_at(position)
+
+    def extra_error_at(self, position: float) -> float:
+        """Returns the error of shape, in tolerances, that comes of lying beyond the calibration's lines."""
         beyond = max(self.calibrated_from - position, position - self.calibrated_to, 0.0)
-        extra_error = beyond / (EXTRAPOLATION_LENGTH * max(self.calibrated_to - self.calibrated_from, fwhm))
-        components.items[j].extra_error = MAX_EXTRA_ERROR * (
-            1.0 if self.scan.clipped[sample] else min(extra_error, 1.0)
-        )
+        length = EXTRAPOLATION_LENGTH * max(self.calibrated_to - self.calibrated_from, 1.0)
+        return MAX_ERROR_BEYOND * min(beyond / length, 1.0)
 
     def priors(self, line: Component) -> tuple[Normal, Normal, Normal]:
         """Of its stretch, wings and skew."""
@@ -257,10 +260,6 @@ class ShapePrior:
         components.items[j].usual_log_width.variance = self._single_variance(self.log_width, log_width, extra_error)
         components.items[j].usual_wings.variance = self._single_variance(self.wings, wings, extra_error)
         components.items[j].usual_skew.variance = self._single_variance(self.skew, skew, extra_error)
-        shares = not self.exact and log_width.variance > MIN_SHARED * components.items[j].usual_log_width.variance
-        components.items[j].shared_log_width = sqrt(log_width.variance) if shares else 0.0
-        components.items[j].shared_wings = sqrt(wings.variance)
-        components.items[j].shared_skew = sqrt(skew.variance)
 
     def _single_variance(self, trend: Trend, common: Normal, extra_error: float) -> float:
         if self.exact:

@@ -12,9 +12,11 @@ LONG = np.linspace(0, 400, 2001)
 def bends(signal, sigma):
     """The variance allowed to each third difference, and where that is."""
     background = new_core(LONG).model.background
-    out = np.zeros(background.size)
-    Curvature(background).measure(signal, np.full(LONG.size, sigma**-2.0), out)
-    return out[: 1 - BAND], view(background.knots)[1:-2]
+    interval, out = view(background.interval)[: LONG.size], np.zeros(background.size + BAND)
+    count = np.bincount(interval)
+    level, centre = (np.bincount(interval, values) / count for values in (signal, view(background.place)))
+    Curvature(background.intervals).measure(level, centre, count / sigma**2, out)
+    return out[: background.intervals], view(background.knots)[1:-2]
 
 
 def test_the_basis_is_cubic_b_splines():
@@ -75,6 +77,28 @@ def test_a_band_makes_the_spline_supple_only_around_itself():
     needed = np.diff(16.0 ** -(((places - 100) / 10) ** 2), 3) ** 2
     assert allowed[abs(places - 100) < 8].min() > needed.mean()
     assert np.median(allowed[places > 200]) < 1e-6 * needed.max()
+
+
+def envelope(values):
+    """The lower envelope, and where it is."""
+    core = new_core(LONG)
+    load(core, values)
+    core.objective.envelope.find(core.model.components)
+    background = core.model.background
+    knots = view(background.knots)[1:-1]
+    return view(core.objective.envelope.level)[: background.intervals], (knots[1:] + knots[:-1]) / 2
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.001])
+@pytest.mark.parametrize("width", [1, 4, 15])
+def test_the_envelope_passes_under_a_peak(width, slope):
+    level, places = envelope(slope * LONG + 16.0 ** -(((LONG - 200.3) / width) ** 2))
+    assert abs(level - slope * places).max() < 0.03
+
+
+def test_the_envelope_keeps_an_edge():
+    level, places = envelope(np.tanh((LONG - 200) / 8))
+    assert level == pytest.approx(np.tanh((places - 200) / 8), abs=0.02)
 
 
 def test_stiffness_is_the_inverse_of_the_allowance_within_its_limits():

@@ -30,7 +30,7 @@ def assembled(core, low=0, high=AXIS.size):
     """The system, the dense Jacobian in its order, and which of its rows are the background's."""
     jacobian, system, components = core.model.fit.jacobian, Skyline(), core.model.components
     assert jacobian.evaluate(components, low, high)
-    assert jacobian.arrange(system, 0, core.model.background.size, 0)
+    assert jacobian.arrange(system, 0, core.model.background.size)
     jacobian.accumulate(system, WEIGHT, RESIDUAL)
     spline_rows = view(jacobian.coefficient_row)
     dense = np.zeros((AXIS.size, system.size))
