@@ -243,7 +243,9 @@ class Reporter:
         )
         if not self.model.background.is_spline:
             return share
-        hump = self._hump_under(line) / line.area
+        hump = self._hump_under(line)
+        noise = sqrt(line.area_variance)  # so much of a hump is in the fit's own error already
+        hump = (hump - clamp(hump, -noise, noise)) / line.area
         if line.kind == NARROW:
             return _hypot(share, _hypot(UNSEEN_WINGS * line.wings, min(0.5 * abs(hump), MAX_HIDDEN)))
         return _hypot(

@@ -134,7 +134,11 @@ class ShapeError:
         if not self.model.shape.tolerance:
             own = (1 - kept_shape(line)) * min(2 * line.wings, 1.0) * VOIGT_ERROR
         extra_error = sqrt((smoothing * line.extra_error) ** 2 * self.usual_share() + own * own)
-        cut_off = max(line.wings, 0.0) * height if line.kind == NARROW else 0.0
+        cut_off = (
+            max(line.wings - (0.0 if has_spline else 2 * sqrt(line.wings_variance)), 0.0) * height
+            if line.kind == NARROW
+            else 0.0
+        )
         cut_off *= CUT_WING_ERROR if has_spline else 3 * CUT_WING_ERROR
         period = self.model.optics.period or INFINITY
         low, high = self.model.optics.lanes_within(line.position, WING_REACH * width)

@@ -2,6 +2,7 @@ import made_lamps as made
 import numpy as np
 import pytest
 from made_lamps import Lamp
+from msgspec.structs import replace
 
 from linestream import parse_calibration
 from linestream.solver.calibrate.lamp.lamp import calibrate_lamp
@@ -73,9 +74,14 @@ def test_the_weak_companions_of_a_crowded_lamp_do_not_become_part_of_the_shape()
     neon |= {633.4: 22, 650.7: 25, 653.3: 11, 659.9: 13, 667.8: 20, 671.7: 12, 692.9: 15, 703.2: 30, 724.5: 10}
     lines = [(4 * (wavelength - 560), 1e3 * height) for wavelength, height in neon.items()]
     axis, values = Lamp(made.lopsided, lines=lines, fwhm=(8, 8), samples=800, noise=15, shot=0.5).scan()
-    result = Solver(calibrate_lamp([(axis, values)]).calibration, axis).solve(values)
+    calibration = calibrate_lamp([(axis, values)]).calibration
+    result = Solver(calibration, axis).solve(values)
     assert [line.position for line in result.lines] == pytest.approx([place + 1 for place, _ in lines], abs=0.5)
-    assert result.continuum[100:450].mean() == pytest.approx(100, abs=15)  # false wings would lower it
+    gains = np.array([line.intensity for line in result.lines]) / [strength for _, strength in lines]
+    assert gains == pytest.approx(np.median(gains), rel=0.1)
+    # False wings would lower a constant background. A spline may also take up the tolerance, and so shows them less.
+    level = replace(calibration, background=replace(calibration.background, model="constant"))
+    assert Solver(level, axis).solve(values).background == pytest.approx(100, abs=15)
 
 
 @pytest.mark.parametrize("fwhm", [(5, 8), (6, 6)])
