@@ -16,7 +16,7 @@ MAX_SIDE: Final = 64.0
 LONGER_SIDE: Final = 2  # times that, for a step too low to be told from a slope
 DARK_SAMPLES: Final = 2  # that must be level at a dark end, where the readout is still settling
 CANDIDATE_SIGMAS: Final = 3.0  # of the difference between two samples and the next two
-MIN_EVIDENCE: Final = 14.0  # χ²; the fit has longer sides to go by, and the search drops a step that does not pay
+MIN_EVIDENCE: Final = 12.0  # χ²; the fit has longer sides to go by, and drops a step that it does not need
 MISFIT_SIGMAS: Final = 4.0
 UNEVENNESS: Final = 0.05  # of the step's height, by which its sides may depart from straight lines
 # A shutter or an amplifier overshoots, and light blurs an edge: by about this share of the step, within so many FWHM.
@@ -137,7 +137,9 @@ class Steps:
         misfit -= product * product / spread
         if misfit > freedom + MISFIT_SIGMAS * sqrt(2 * freedom) + (left + right) * (UNEVENNESS * jump) ** 2:
             return 0.0, 0.0
-        return jump * jump / (max(misfit / freedom, 1.0) * (1 / left + 1 / right + distance**2 / spread)), jump
+        # The flank of a faint line, with a slope that leads up to it, makes a jump but no change of level.
+        lasting = min(abs(jump), abs(right_level - left_level)) if near else jump
+        return lasting * lasting / (max(misfit / freedom, 1.0) * (1 / left + 1 / right + distance**2 / spread)), jump
 
     def _means(self, low: int, high: int) -> tuple[float, float, float]:
         """The samples' whole weight, their mean index and their mean value."""
