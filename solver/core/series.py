@@ -223,7 +223,7 @@ class Series:
                 elif not self._averaged[at + k] or abs(change) > CONTRADICTION:
                     self._averaged[at + k] = 1.0
                     self._mean_score[at + k] = sigmas
-            if testing and at == 0:
+            if testing and at == 0 and not new:  # a sudden misfit is for the search to explain
                 self._add_faint_lines()
             at += self._matched.count
             self._matched.widen()

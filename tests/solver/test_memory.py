@@ -105,3 +105,9 @@ def test_a_strict_rate_of_false_alarms_outlasts_the_renewal_of_the_weights(setti
     scans = [scan([*BRIGHT, 61], [*[500] * 7, 2.0 * (seed % 30 == 29)], seed) for seed in range(300)]
     results = series(scans, 16, **settings, more="[solver]\nfalse_alarm = 1e-12")
     assert {len(result.lines) for result in results} == {len(BRIGHT)}
+
+
+def test_a_close_pair_that_jumps_in_every_scan_gains_no_third_line():
+    places = np.random.default_rng(0).uniform(80, 82, 100)
+    scans = [scan([40, place, place + 1 / 3], [200, 150, 150], seed) for seed, place in enumerate(places)]
+    assert sum(len(result.lines) > 3 for result in series(scans, **SETTINGS["exact"])) <= 1

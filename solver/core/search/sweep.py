@@ -28,7 +28,6 @@ from linestream.solver.core.shape.kernel import own_log_width, width_of
 MAX_STEPS: Final = 8  # of a fit of the whole scan
 MAX_LOOSE_STEPS: Final = 4  # if the shapes are free; what these leave undone is finished in windows
 CONVERGED: Final = 0.005
-USUAL_ROUNDS: Final = 3
 MAX_ROUNDS: Final = 16
 # What a move must bring. It doubles in each round, since a window sees only most of a change.
 MIN_GAIN: Final = 1.0
@@ -145,9 +144,7 @@ class Search:
             most = max(most, self.model.components.count)
             if not self._sweep(min_gain, turn == 0):
                 break
-            # A line that has become superfluous gains at most its penalty. Only a search that cycles needs more.
-            progressing = turn < USUAL_ROUNDS or self.model.components.count > most
-            min_gain = min(2 * min_gain, 0.5 * self.penalties.line if progressing else INFINITY)
+            min_gain = min(2 * min_gain, self.penalties.line if self.model.components.count > most else INFINITY)
         return True
 
     def _sweep(self, min_gain: float, first: bool) -> int:
