@@ -248,10 +248,7 @@ class Reporter:
         hump = (hump - clamp(hump, -noise, noise)) / line.area
         if line.kind == NARROW:
             return _hypot(share, _hypot(UNSEEN_WINGS * line.wings, min(0.5 * abs(hump), MAX_HIDDEN)))
-        return _hypot(
-            share,
-            (1 - kept_shape(line)) * _hypot(UNSEEN_WINGS, clamp(hump, 0.0, MAX_HIDDEN)),
-        )
+        return _hypot(share, (1 - kept_shape(line)) * _hypot(UNSEEN_WINGS, clamp(hump, 0.0, MAX_HIDDEN)))
 
     def _hump_under(self, line: Component) -> float:
         """Returns the area of the background over its chord, which may be the line's own."""
@@ -296,9 +293,8 @@ class Reporter:
             summed += share * (self.scan.values[i] - self.scan.residual[i] - self.model.continuum[i])
             variance += share * share * self.noise.variance[i]
         left = max(1 - summed / line.area, 0.0) * of_fit
-        return sqrt(
-            left * left + variance + 2 * SUM_CORRELATION * left * sqrt(variance) + (length * of_background) ** 2
-        )
+        of_samples = sqrt(left * left + variance + 2 * SUM_CORRELATION * left * sqrt(variance))
+        return _hypot(of_samples, length * of_background)
 
     def _own_width(self, line: Component, log_width: float) -> float:
         """Between the Gaussian and the Lorentzian that would widen the instrument's shape so much, by `wings`.
@@ -363,9 +359,8 @@ class Reporter:
     def _separate_noise(self) -> None:
         """The covariance that the detector's noise N alone causes is H⁻¹ JᵀWNWJ H⁻¹, where H is the normal matrix."""
         for row in range(self.count):
-            self._under[row] = self.model.fit.system.variance(
-                self._row_under(self.model.components.items[self.component[row]])
-            )
+            line = self.model.components.items[self.component[row]]
+            self._under[row] = self.model.fit.system.variance(self._row_under(line))
         for i in range(self.scan.size):
             raised = 1 + NOISE_STEP * self.scan.weight[i] * self.noise.variance[i]
             self.scan.weight[i] *= raised
@@ -381,11 +376,8 @@ class Reporter:
             if not is_band(line):  # under a band, the noise also decides how flexible the background is
                 self.lines[row].intensity_noise *= self._noise_over_sigma(line.area_variance, line.row + AREA)
                 if self._sums_residual(row):
-                    noise = self._noise_with_residual(
-                        line,
-                        self.lines[row].intensity_noise,
-                        sqrt(self._under[row]) * self._noise_over_sigma(self._under[row], self._row_under(line)),
-                    )
+                    under = sqrt(self._under[row]) * self._noise_over_sigma(self._under[row], self._row_under(line))
+                    noise = self._noise_with_residual(line, self.lines[row].intensity_noise, under)
                     self.lines[row].intensity_noise = min(noise, self.lines[row].intensity_sigma)
             if not len(self.optics.edges):
                 self.lines[row].position_noise *= self._noise_over_sigma(line.position_variance, line.row + POSITION)

@@ -1,1 +1,1 @@
-"""The spline under the lines, and its stiffness."""
+"""The spline under the lines, and its prior."""

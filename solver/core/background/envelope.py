@@ -18,6 +18,9 @@ from linestream.solver.core.scan.samples import MAX_OVERDRIVE, Samples
 from linestream.solver.core.shape.prior import ShapePrior
 
 CHORD_DEPTH: Final = 3.0  # times a peak's prominence: the most by which a slope can hide its height
+# In widths of the widest line. With no tolerance that is so narrow that its wings must be cut off too.
+WIDEST_REACH: Final = 2.0
+EXACT_WIDEST_REACH: Final = 3.0
 # The shares of a peak that the spline may take up: by its bends, and by its distance from the envelope.
 BAND_ERROR: Final = 0.07
 EXACT_BAND_ERROR: Final = 0.004  # with no tolerance
@@ -80,7 +83,7 @@ class Envelope:
         fwhm_per_knot = self._scan.size / self._count / self._shape.optics.density[self._scan.size // 2]
         widest = exp(self._shape.max_log_width) / fwhm_per_knot
         reach: int = 1
-        while reach < (2.0 if self._shape.tolerance else 3.0) * widest:
+        while reach < (WIDEST_REACH if self._shape.tolerance else EXACT_WIDEST_REACH) * widest:
             self._cut_peaks(reach)
             self._allow_for_peaks(reach, 1 + WIDEST_LOOSENING * (reach / widest) ** 2)
             reach *= 2

@@ -16,7 +16,7 @@ MAX_SIDE: Final = 64.0
 LONGER_SIDE: Final = 2  # times that, for a step too low to be told from a slope
 DARK_SAMPLES: Final = 2  # that must be level at a dark end, where the readout is still settling
 CANDIDATE_SIGMAS: Final = 3.0  # of the difference between two samples and the next two
-MIN_EVIDENCE: Final = 12.0  # χ²; the fit has longer sides to go by, and drops a step that it does not need
+MIN_EVIDENCE: Final = 12.0  # χ²; the fit has longer sides to go by, and a step that it does not show is dropped
 MISFIT_SIGMAS: Final = 4.0
 UNEVENNESS: Final = 0.05  # of the step's height, by which its sides may depart from straight lines
 # A shutter or an amplifier overshoots, and light blurs an edge: by about this share of the step, within so many FWHM.

@@ -142,7 +142,7 @@ class Noise:
         self._evaluate(self.correlation)
 
     def confirm_correlation(self) -> bool:
-        """After a fit of the seeds: raises the noise if it was in doubt and they do not explain it. Returns whether."""
+        """Returns whether the fitted seeds have proved a doubtful correlation. If so, it raises the noise by it."""
         factor = self._correlation.confirmed()
         if factor:
             self.correlation = factor
@@ -312,9 +312,8 @@ class Noise:
         blocks = max(self._law.count // (2 * STENCILS_PER_BLOCK), 1)
         least = INFINITY
         for b in range(blocks):
-            least = min(
-                least, self._law.typical(b * self._law.count // blocks, (b + 1) * self._law.count // blocks) or least
-            )
+            typical = self._law.typical(b * self._law.count // blocks, (b + 1) * self._law.count // blocks)
+            least = min(least, typical or least)
         return least if least < INFINITY else 0.0
 
     def _spread_local_scale(self) -> None:

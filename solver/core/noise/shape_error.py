@@ -1,7 +1,7 @@
 # Compiled by Cython.
 """The errors of shape that width, wings and skew cannot take up, as a variance for each sample.
 
-They are in proportion to the lines' heights, with one size for the cores and one for the tails. Both are
+They are in proportion to the lines' heights, with one size each for the cores, the tails and the wings. All are
 learnt from the residual; the calibration's tolerance is the prior for the cores.
 """
 
@@ -36,8 +36,8 @@ WING: Final = 2  # that of a Lorentzian of the same height and width, whatever t
 CORE_WIDTH: Final = 1.6  # line widths: wide enough that the flanks are no more trusted than the top
 WING_REACH: Final = 8.0
 PRIOR_FREEDOM: Final = 4.0  # the tolerance counts as much as the residuals of two lines
-MAX_WING_ERROR: Final = 0.6
-FIRST_TAIL_ERROR: Final = 0.1
+MAX_WING_ERROR: Final = 0.6  # of that wing
+FIRST_TAIL_ERROR: Final = 0.1  # under a spline, until it is learnt
 TAIL_PER_TOLERANCE: Final = 4.0
 TAIL_CELLS: Final = 9.0  # that err as one, where the background cannot bend to mend them
 MAX_TAIL_ERROR: Final = 1.0  # of the tail itself
@@ -134,12 +134,9 @@ class ShapeError:
         if not self.model.shape.tolerance:
             own = (1 - kept_shape(line)) * min(2 * line.wings, 1.0) * VOIGT_ERROR
         extra_error = sqrt((smoothing * line.extra_error) ** 2 * self.usual_share() + own * own)
-        cut_off = (
-            max(line.wings - (0.0 if has_spline else 2 * sqrt(line.wings_variance)), 0.0) * height
-            if line.kind == NARROW
-            else 0.0
-        )
-        cut_off *= CUT_WING_ERROR if has_spline else 3 * CUT_WING_ERROR
+        cut_off = max(line.wings, 0.0) * height * CUT_WING_ERROR if line.kind == NARROW else 0.0
+        if cut_off and not has_spline:  # nothing then mends it, so all of it counts as far as the wings are proved
+            cut_off = max(line.wings - 2 * sqrt(line.wings_variance), 0.0) * height * (3 * CUT_WING_ERROR)
         period = self.model.optics.period or INFINITY
         low, high = self.model.optics.lanes_within(line.position, WING_REACH * width)
         for i in range(low, high, LANES):

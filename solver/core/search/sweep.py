@@ -144,6 +144,7 @@ class Search:
             most = max(most, self.model.components.count)
             if not self._sweep(min_gain, turn == 0):
                 break
+            # A search that finds no further line may be going in circles, so the bar then rises without limit.
             min_gain = min(2 * min_gain, self.penalties.line if self.model.components.count > most else INFINITY)
         return True
 
@@ -287,11 +288,10 @@ class Search:
         if not (misfit or weakness):
             return
         cell = self._cell(position)
+        must_try = self._first_sweep and weakness <= self.penalties.line
         for other in range(max(cell - 1, 0), min(cell + 2, self.matched.cells)):
             misfit = 0.0 if _alike(misfit, self._misfit_tried[other]) else misfit
-            if (not self._first_sweep or weakness > self.penalties.line) and _alike(
-                weakness, self._weakness_tried[other]
-            ):
+            if not must_try and _alike(weakness, self._weakness_tried[other]):
                 weakness = 0.0
         if not (misfit or weakness):
             return
