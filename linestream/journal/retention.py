@@ -21,7 +21,7 @@ Reason = Literal["size", "age", "disk"]
 DAY_SECONDS = 86_400
 SPARE_NAME = "spare.tmp"
 # A limit takes whole segments, so there should be many. The bounds keep them worth a file, and quick to read whole.
-_SEGMENTS_PER_LIMIT = 128
+_SEGMENTS_PER_LIMIT = 64  # with more, a file that is written again on a small disk wastes too much at its end
 _MIN_SEGMENTS = 16  # of a young journal, whose disk may fill at any moment
 _MIN_SEGMENT_BYTES = 64_000
 _MAX_SEGMENT_BYTES = 16_000_000
